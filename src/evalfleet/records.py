@@ -1,0 +1,281 @@
+"""The nouns: everything that a store holds. `docs/storage.md` describes the same on disk."""
+
+from typing import Any, Literal, get_args
+
+from msgspec import Struct, field
+
+from evalfleet.job import Job, Price
+
+FORMAT_VERSION = 1
+
+RowStatus = Literal["pending", "scored", "target_error", "score_error"]
+ROW_STATUSES: tuple[RowStatus, ...] = get_args(RowStatus)
+
+
+class Record(Struct, kw_only=True, omit_defaults=True):
+    pass
+
+
+# The dataset, as copied into the store.
+
+
+class Example(Record, kw_only=True):
+    id: str
+    inputs: dict[str, Any]
+    expected: Any = None  # a list means any of these
+    reference: dict[str, Any] = {}  # every reference field, where `expected` is one of several
+    metadata: dict[str, Any] = {}
+    recorded: dict[str, Any] = {}  # answers already in the dataset, by `recorded/` column
+    inputs_hash: str  # an answer is good only for the inputs it was given
+    expected_hash: str  # a score is good only for the expected answer it was held against
+    recorded_hashes: dict[str, str] = {}
+
+
+class Layout(Record, kw_only=True):
+    """How a dataset's columns were read."""
+
+    inputs: list[str]
+    shown: list[str]  # the inputs that a model sees when the job has no prompt
+    expected: str | None = None
+    id: str | None = None
+    scorer: str = "exact"  # used when the job names neither scorer nor judge
+
+
+class Snapshot(Record, kw_only=True):
+    stream: str  # where the store keeps these examples
+    source: str  # identifies the file's bytes, or the pinned version, and the way it was read
+    total: int
+    layout: Layout
+    without_expected: int = 0
+    remote_id: str | None = None  # of a LangSmith dataset
+    remote_version: str | None = None
+
+
+# The execution.
+
+
+class Provenance(Record, kw_only=True):
+    git_commit: str | None = None
+    git_dirty: bool | None = None
+    versions: dict[str, str] = {}
+
+
+class Stamp(Record, kw_only=True):
+    """A scorer, and a fingerprint that changes whenever its scores could."""
+
+    name: str
+    fingerprint: str
+
+
+class Entry(Record, kw_only=True):
+    """One model's part in an execution: its rows, and what makes one of them scored."""
+
+    model: str
+    folder: str  # safe as a file name, and never shared
+    dataset: Snapshot
+    scorers: list[Stamp]
+    repeats: int = 1
+    limit: int | None = None
+    recorded: str | None = None
+    definition: dict[str, Any] = {}  # what may not change while its answers are kept
+    state: Literal["active", "removed", "superseded"] = "active"
+
+    @property
+    def total(self) -> int:
+        return min(self.dataset.total, self.limit or self.dataset.total) * self.repeats
+
+
+class Execution(Record, kw_only=True):
+    version: int
+    id: str
+    created_at: str
+    job: Job
+    entries: list[Entry]
+    provenance: Provenance
+    name: str | None = None
+    config: str | None = None  # the job file it began from, relative to the job's root
+    driver: Literal["job", "session"] = "job"  # a session's rows come from the user's own code
+    prices: dict[str, list[Price]] = {}  # by model, in rising `above_tokens`
+
+    @property
+    def active(self) -> list[Entry]:
+        return [entry for entry in self.entries if entry.state == "active"]
+
+
+class Experiment(Record, kw_only=True):
+    """The name under which one model's results are known to the tracker and the mirrors."""
+
+    model: str
+    prefix: str
+    name: str
+    id: str
+    unread: bool = False  # begun elsewhere, and what it holds there has yet to be imported
+
+
+# One model's results, in the order that they happened.
+
+
+class Usage(Record, kw_only=True, gc=False):
+    """What calls consumed. None is unknown, which is not zero."""
+
+    input_tokens: int | None = None
+    output_tokens: int | None = None
+    cost_usd: float | None = None
+
+
+def total_usage(parts: list[Usage]) -> Usage:
+    """The sum, with each figure unknown if it is unknown for any part."""
+    if len(parts) == 1:
+        return parts[0]
+
+    def total(figures: list[Any]) -> Any:
+        return None if not figures or None in figures else sum(figures)
+
+    return Usage(
+        input_tokens=total([part.input_tokens for part in parts]),
+        output_tokens=total([part.output_tokens for part in parts]),
+        cost_usd=total([part.cost_usd for part in parts]),
+    )
+
+
+class Span(Record, kw_only=True):
+    """A step inside a target or a judge."""
+
+    id: str
+    attempt_id: str
+    parent_id: str | None = None  # None directly under the row
+    name: str
+    kind: str = "chain"
+    started_at: float
+    ended_at: float
+    inputs: Any = None
+    outputs: Any = None
+    error: str | None = None
+    metadata: dict[str, Any] = {}
+
+
+class Result(Record, kw_only=True, tag_field="type"):
+    pass
+
+
+class Launch(Result, kw_only=True, tag="launch"):
+    """A worker started. The attempts that name it ran under these conditions."""
+
+    version: int
+    id: str
+    model: str
+    started_at: float
+    provenance: Provenance
+    target_source: str | None = None
+    endpoint: str | None = None
+
+
+class RowResult(Result, kw_only=True):
+    example_id: str
+    repeat: int
+    attempt_id: str
+    started_at: float = 0
+    latency_s: float | None = None
+    error: str | None = None
+    usage: Usage | None = None  # None when nothing was billed
+    spans: list[Span] = []
+    # The row's state before and after this record, so that counts can be brought up to date
+    # from the end of the stream alone.
+    was: RowStatus = "pending"
+    status: RowStatus = "pending"
+
+
+class Answer(RowResult, kw_only=True, tag="answer"):
+    launch: str
+    inputs_hash: str
+    output: Any = None
+    reasoning: str | None = None
+    cut_off: bool = False
+
+
+class Score(RowResult, kw_only=True, tag="score"):
+    scorer: str
+    fingerprint: str
+    expected_hash: str
+    values: dict[str, float] = {}
+    comments: dict[str, str] = {}
+
+
+class Pruned(Result, kw_only=True, tag="pruned"):
+    """What a dropped answer or score had cost."""
+
+    example_id: str
+    repeat: int
+    payer: Literal["target", "judge"]
+    usage: Usage
+
+
+# Counts.
+
+
+class Spend(Struct, kw_only=True):
+    calls: int = 0
+    input_tokens: int = 0
+    output_tokens: int = 0
+    cost_usd: float = 0
+    unpriced: int = 0  # calls whose cost is missing from `cost_usd`
+
+    def add(self, usage: Usage) -> None:
+        self.calls += 1
+        self.input_tokens += usage.input_tokens or 0
+        self.output_tokens += usage.output_tokens or 0
+        if usage.cost_usd is None:
+            self.unpriced += 1
+        else:
+            self.cost_usd += usage.cost_usd
+
+    @property
+    def known_cost(self) -> float | None:
+        return None if self.unpriced else self.cost_usd
+
+
+class Tally(Struct, kw_only=True):
+    rows: dict[RowStatus, int]
+    answered: int = 0
+    cut_off: int = 0
+    scores: dict[str, int] = {}  # rows done, by scorer
+    target: Spend = field(default_factory=Spend)
+    judge: Spend = field(default_factory=Spend)
+
+    def count(self, record: Answer | Score) -> None:
+        """Take in a record that filled a gap in a row."""
+        self.rows[record.was] -= 1
+        self.rows[record.status] += 1
+        if record.usage is not None:
+            (self.target if isinstance(record, Answer) else self.judge).add(record.usage)
+        if record.error is not None:
+            return
+        if isinstance(record, Answer):
+            self.answered += 1
+            self.cut_off += record.cut_off
+        else:
+            self.scores[record.scorer] = self.scores.get(record.scorer, 0) + 1
+
+    @property
+    def total(self) -> int:
+        return sum(self.rows.values())
+
+    @property
+    def scored(self) -> int:
+        return self.rows["scored"]
+
+    @property
+    def errors(self) -> int:
+        return self.rows["target_error"] + self.rows["score_error"]
+
+    @property
+    def pending(self) -> int:
+        return self.rows["pending"]
+
+    @property
+    def complete(self) -> bool:
+        return self.scored == self.total
+
+    @property
+    def spent_usd(self) -> float:
+        return self.target.cost_usd + self.judge.cost_usd

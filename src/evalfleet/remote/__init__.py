@@ -1,0 +1,1 @@
+"""Talking to servers: what a failure means, and the LangSmith API."""
