@@ -1,0 +1,127 @@
+"""From a stored execution to its report."""
+
+from array import array
+from collections import Counter
+
+from msgspec import Struct
+
+from evalfleet.records import Spend
+from evalfleet.report.causes import error_causes
+from evalfleet.report.figures import Cost, ModelReport, Report, Source
+from evalfleet.report.notes import write_notes
+from evalfleet.report.pairs import pair_up
+from evalfleet.report.slices import slice_by
+from evalfleet.report.standings import Standing, read_standings
+from evalfleet.report.verdict import reach_verdict
+from evalfleet.store import codec
+from evalfleet.store.execution import StoredExecution
+from evalfleet.store.ledger import Ledger, Step
+
+
+def build_report(
+    stored: StoredExecution, by: str | None = None, scorer: str | None = None
+) -> Report:
+    """`by` is a column to slice on. `scorer` is the score for the verdict; by default the first."""
+    return report_on(stored, read_standings(stored, scorer), by)
+
+
+def report_on(stored: StoredExecution, standings: list[Standing], by: str | None) -> Report:
+    execution = stored.execution
+    slices = [] if by is None else slice_by(by, standings)
+    judges = {judge.name for judge in execution.job.judge}
+    models = [_model_report(standing, judges) for standing in standings]
+    pairs = pair_up(standings)
+    bounds = {name: one.bounds for standing in standings for name, one in standing.series.items()}
+    return Report(
+        execution_id=execution.id,
+        name=execution.name,
+        created_at=execution.created_at,
+        dataset=execution.job.dataset,
+        complete=bool(models) and all(model.scored == model.total for model in models),
+        scorers=list(bounds),
+        bounds=bounds,
+        models=models,
+        comparisons=[pair.comparison() for pair in pairs],
+        verdict=reach_verdict(standings, pairs),
+        errors=error_causes([standing.ledger for standing in standings]),
+        notes=write_notes(models),
+        by=by,
+        slices=slices,
+    )
+
+
+def _model_report(standing: Standing, judges: set[str]) -> ModelReport:
+    ledger = standing.ledger
+    tally = ledger.tally()
+    latencies = sorted(latency for latency in ledger.latencies if latency == latency)
+    median, slow = _percentile(latencies, 0.5), _percentile(latencies, 0.95)
+    del latencies
+    return ModelReport(
+        model=standing.model,
+        total=tally.total,
+        scored=tally.scored,
+        errors=tally.errors,
+        pending=tally.pending,
+        target_errors=tally.rows["target_error"],
+        score_errors=tally.rows["score_error"],
+        scores={name: series.summary for name, series in standing.series.items()},
+        main_score=standing.main_score,
+        repeats=ledger.entry.repeats,
+        answered=tally.answered,
+        cut_off=tally.cut_off,
+        latency_p50_s=median,
+        latency_p95_s=slow,
+        target=_cost(tally.target, tally.answered),
+        judge=_cost(tally.judge, min(1, sum(tally.scores.get(name, 0) for name in judges))),
+        sources=_sources(ledger),
+    )
+
+
+def _percentile(ordered: list[float], share: float) -> float | None:
+    if not ordered:
+        return None
+    below, part = divmod((len(ordered) - 1) * share, 1)
+    lower, upper = ordered[int(below)], ordered[min(int(below) + 1, len(ordered) - 1)]
+    return round(lower + (upper - lower) * part, 6)
+
+
+def _cost(spend: Spend, fewest_calls: int) -> Cost:
+    """Work that was done without a counted call has a cost that nobody knows."""
+    return Cost(
+        cost_usd=spend.known_cost if spend.calls >= fewest_calls else None,
+        priced_usd=spend.cost_usd,
+        calls=spend.calls,
+        input_tokens=spend.input_tokens,
+        output_tokens=spend.output_tokens,
+    )
+
+
+class _Origin(Struct, gc=False):
+    example_id: str = ""
+    repeat: int = 0
+    launch: str | None = None  # only answers have one
+
+
+def _sources(ledger: Ledger) -> list[Source]:
+    """What the answers that count were made under, if that is more than one thing."""
+    conditions = {id_: (one.target_source, one.endpoint) for id_, one in ledger.launches.items()}
+    kinds = list(dict.fromkeys(conditions.values()))
+    if len(kinds) < 2:
+        return []
+    kind_of = {launch: kinds.index(kind) for launch, kind in conditions.items()}
+    made_under = array("i", [-1]) * len(ledger)
+    repeats = ledger.entry.repeats
+    for _, record in codec.read(ledger.stream, _Origin):
+        number = None if record.launch is None else ledger.roster.index.get(record.example_id)
+        if number is not None and 0 <= record.repeat < repeats:
+            made_under[number * repeats + record.repeat] = kind_of.get(record.launch or "", -1)
+    ledger.close()
+    done = int(Step.DONE)
+    rows = zip(made_under, ledger.answers, strict=True)
+    counts = Counter(kind for kind, step in rows if step == done)
+    sources = [
+        Source(target_source=source, endpoint=endpoint, answers=counts[place])
+        for place, (source, endpoint) in enumerate(kinds)
+        if counts[place]
+    ]
+    return sources if len(sources) > 1 else []

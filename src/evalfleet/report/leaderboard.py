@@ -1,0 +1,120 @@
+"""The report as people read it in a terminal or a pull request."""
+
+from collections.abc import Iterator
+
+from evalfleet.report import wording
+from evalfleet.report.figures import ErrorCause, ModelReport, Report, ScoreSummary, Verdict
+from evalfleet.report.layout import (
+    Block,
+    Bullets,
+    Heading,
+    Paragraph,
+    Table,
+    as_markdown,
+    as_terminal,
+)
+from evalfleet.support.text import one_line, plural
+
+_CAUSES_SHOWN = 5
+_SCORE_HEADER = ["score", "95% interval"]
+
+
+def render_text(report: Report) -> str:
+    return as_terminal(_blocks(report))
+
+
+def render_markdown(report: Report) -> str:
+    return as_markdown(_blocks(report))
+
+
+def ranked_groups(report: Report) -> list[tuple[Verdict, list[ModelReport]]]:
+    """Each set of models that can be compared, best first."""
+    models = {model.model: model for model in report.models}
+    verdicts = report.verdict.groups or [report.verdict]
+    return [(one, [models[name] for name in one.ranking]) for one in verdicts if one.ranking]
+
+
+def progress(report: Report) -> str:
+    """A sentence on what an incomplete run lacks."""
+    total, scored, errors, pending = (
+        sum(getattr(model, count) for model in report.models)
+        for count in ("total", "scored", "errors", "pending")
+    )
+    return (
+        f"Incomplete: {scored:,} of {plural(total, 'row')} scored, {plural(errors, 'error')}, "
+        f"{pending:,} pending. Rows without a score are left out of the means."
+    )
+
+
+def _blocks(report: Report) -> Iterator[Block]:
+    yield Heading(f"{report.name} ({report.execution_id})" if report.name else report.execution_id)
+    ranked = [model for _, group in ranked_groups(report) for model in group]
+    for name in dict.fromkeys(model.main_score for model in ranked):
+        yield _main_table(name, [model for model in ranked if model.main_score == name])
+    for name in report.scorers:
+        if others := [m for m in ranked if name in m.scores and name != m.main_score]:
+            rows = [[model.model, *_counted(model.scores[name])] for model in others]
+            yield Table([name, *_SCORE_HEADER, "n"], rows)
+    if report.models and not report.complete:
+        yield Paragraph(progress(report))
+    yield Paragraph(report.verdict.text)
+    yield from _slices(report, ranked)
+    if report.errors:
+        yield Bullets("Errors", _causes(report))
+    if report.notes:
+        yield Bullets("Notes", report.notes)
+
+
+def _main_table(scorer: str | None, models: list[ModelReport]) -> Table:
+    rows = [
+        [
+            model.model,
+            *_score_cells(model.scores.get(scorer or "")),
+            f"{model.scored}/{model.total}",
+            str(model.errors),
+            wording.seconds(model.latency_p50_s),
+            wording.seconds(model.latency_p95_s),
+            wording.cost(model.target),
+        ]
+        for model in models
+    ]
+    return Table([scorer or "", *_SCORE_HEADER, "scored", "errors", "p50", "p95", "cost"], rows)
+
+
+def _score_cells(score: ScoreSummary | None) -> list[str]:
+    if score is None:
+        return [wording.NOTHING] * 2
+    return [wording.score(score.mean), wording.interval(score.low, score.high)]
+
+
+def _counted(score: ScoreSummary) -> list[str]:
+    count = f"{score.n} ({plural(score.missing, 'row')} missing)" if score.missing else str(score.n)
+    return [*_score_cells(score), count]
+
+
+def _slices(report: Report, ranked: list[ModelReport]) -> Iterator[Block]:
+    for part in report.slices:
+        scores = {member.model: member.scores for member in part.models}
+        rows = [
+            [model.model, *_counted(scores[model.model][model.main_score])]
+            for model in ranked
+            if model.model in scores and model.main_score
+        ]
+        title = f"no {report.by}" if part.value is None else f"{report.by} = {part.value}"
+        yield Table([title, *_SCORE_HEADER, "n"], rows)
+
+
+def _causes(report: Report) -> list[str]:
+    shown = report.errors[:_CAUSES_SHOWN]
+    lines = [_cause(cause) for cause in shown]
+    rest = sum(model.errors for model in report.models) - sum(cause.count for cause in shown)
+    if len(report.errors) > len(shown) and rest > 0:
+        lines.append(f"{plural(rest, 'row')} with other causes; `evalfleet export` has them all.")
+    return lines
+
+
+def _cause(cause: ErrorCause) -> str:
+    count = ("about " if cause.estimated else "") + plural(cause.count, "row")
+    stage = "not scored" if cause.status == "score_error" else "not answered"
+    models = wording.listed(list(cause.models), 3)
+    return f"{count} {stage} ({models}): {one_line(cause.message)}"

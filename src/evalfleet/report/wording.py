@@ -1,0 +1,60 @@
+"""How numbers and lists read, the same in every kind of report."""
+
+import math
+from collections.abc import Sequence
+
+from evalfleet.report.figures import Cost
+
+NOTHING = "-"
+
+
+def score(value: float | None, sign: str = "") -> str:
+    if value is None:
+        return NOTHING
+    size = abs(value)
+    if size >= 1e6 or 0 < size < 0.0005:
+        return f"{value:{sign}.1e}"
+    return f"{value:{sign}z.{3 if size < 10 else 1 if size < 1000 else 0}f}"
+
+
+def interval(low: float | None, high: float | None, sign: str = "") -> str:
+    if low is None or high is None:
+        return NOTHING
+    return f"{score(low, sign)}{' to ' if sign or low < 0 else '-'}{score(high, sign)}"
+
+
+def p_value(p: float | None) -> str:
+    if p is None:
+        return NOTHING
+    if p < 0.001:
+        return "<0.001"
+    # Cut, not rounded, where rounding would carry it over the threshold.
+    return f"{math.floor(p * 1000) / 1000 if 0.049 < p < 0.05 else p:.3f}"
+
+
+def p_equals(p: float | None) -> str:
+    return f"p = {p_value(p)}".replace("= <", "< ")
+
+
+def seconds(value: float | None) -> str:
+    if value is None:
+        return NOTHING
+    if value < 0.9995:
+        return f"{value * 1000:.0f}ms"
+    return f"{value:.1f}s" if value < 99.95 else f"{value:.0f}s"
+
+
+def dollars(amount: float) -> str:
+    if 0 < amount < 0.0001:
+        return "<$0.0001"
+    return f"${amount:,.4f}" if 0 < amount < 0.1 else f"${amount:,.2f}"
+
+
+def cost(spent: Cost) -> str:
+    return "unknown" if spent.cost_usd is None else dollars(spent.cost_usd)
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    if len(names) > most:
+        names = [*names[: most - 1], f"{len(names) - most + 1} others"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
