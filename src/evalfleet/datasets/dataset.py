@@ -1,0 +1,152 @@
+"""A dataset: rows from anywhere, turned into examples one at a time."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
+from typing import Any
+
+import msgspec
+
+from evalfleet.datasets import promptfoo
+from evalfleet.datasets.columns import Sample, flatten, listed
+from evalfleet.datasets.files import read_file
+from evalfleet.datasets.identity import as_json
+from evalfleet.datasets.needs import Needs, needs_of
+from evalfleet.datasets.roles import Roles
+from evalfleet.datasets.rows import MAX_ROW_CHARS, Origin, Row
+from evalfleet.datasets.shaping import Shaper
+from evalfleet.errors import JobError
+from evalfleet.job import Job
+from evalfleet.records import Example
+from evalfleet.support.text import as_text, one_line, plural
+
+SAMPLE_ROWS = 1000
+_SAMPLE_BYTES = 8_000_000
+_MAX_SHAPERS = 1000
+# Expected answers that `exact` would almost never match, and the scorer that reads them.
+_BETTER_SCORERS = {
+    "numeric": re.compile(r"####[ \t]*-?[0-9][0-9,.]{0,40}\Z"),
+    "choice": re.compile(r"\A\([A-Z]\)\Z"),
+}
+
+
+class Dataset:
+    def __init__(self, rows: Iterator[Row], needs: Needs, origin: Origin) -> None:
+        head = _head(rows)
+        if not head:
+            raise JobError(f"{origin.name} has no examples. Add at least one row.")
+        self._rows = chain(head, rows)
+        self._origin = origin
+        self._roles = Roles(Sample(head, origin), needs)
+        self.layout = self._roles.layout
+        self.notes = origin.notes  # lines for the user, complete once the examples are read
+        origin.note(self._summary())
+        if needs.default_scorer and self.layout.scorer == "exact":
+            self._suggest_scorer()
+
+    def examples(self) -> Iterator[Example]:
+        """Every example in the dataset's order. Can be called once."""
+        sectioned, assertions = self._roles.sample.sectioned, self._roles.assertions
+        shapers: dict[tuple[Any, ...], Shaper] = {}
+        first_seen: dict[str, int] = {}
+        occurrences: dict[str, int] = {}
+        not_run: Counter[str] = Counter()
+        for number, row in self._rows:
+            fields: dict[Any, Any] = flatten(row) if sectioned else row
+            labels = tuple(fields)
+            shaper = shapers.get(labels)
+            if shaper is None:
+                if len(shapers) >= _MAX_SHAPERS:
+                    shapers.clear()
+                shaper = shapers[labels] = Shaper(labels, self._roles, number)
+            example = shaper.example(number, fields)
+            if not example.id:
+                example.id = inputs_hash = example.inputs_hash
+                while example.id in first_seen:
+                    count = occurrences[inputs_hash] = occurrences.get(inputs_hash, 1) + 1
+                    example.id = f"{inputs_hash}-{count}"
+            elif example.id in first_seen:
+                raise self._duplicate(example.id, number, first_seen[example.id])
+            first_seen[example.id] = number
+            if assertions:
+                not_run.update(_kinds_not_run(example.expected))
+            yield example
+        if not_run:
+            kinds = ", ".join(f"{kind} ({plural(n, 'row')})" for kind, n in sorted(not_run.items()))
+            self._origin.note(
+                f"these promptfoo checks are not run, so their rows get no score from them: "
+                f"{kinds}. Use a judge or a scorer of your own for those."
+            )
+
+    def _duplicate(self, example_id: str, number: int, first: int) -> JobError:
+        return self._origin.error(
+            number,
+            f"duplicate id '{one_line(example_id, 60)}', first used on {self._origin.unit} {first}. "
+            "Give each row its own id, or name another column as [columns] id.",
+        )
+
+    def _summary(self) -> str:
+        layout, needs = self.layout, self._roles.needs
+        taken = layout.shown if needs.shown else layout.inputs
+        parts = [f"{'input' if len(taken) == 1 else 'inputs'} {listed(taken)}"]
+        if hidden := [name for name in layout.inputs if name not in taken]:
+            parts[0] += f" (not shown: {listed(hidden)})"
+        expected = [column.name for column in self._roles.assertions] or [layout.expected or ""]
+        parts.append(f"expected {listed(expected)}" if layout.expected else "no expected answer")
+        if needs.recorded:
+            parts.append(f"recorded {listed(needs.recorded)}")
+        parts.append(f"id {listed([layout.id])}" if layout.id else "ids from the inputs")
+        return "; ".join(parts) + "."
+
+    def _suggest_scorer(self) -> None:
+        answers = self._roles.expected_values
+        for scorer, pattern in _BETTER_SCORERS.items():
+            if answers and all(map(pattern.search, answers)):
+                self._origin.note(
+                    "`exact` wants the whole expected answer, letter for letter. "
+                    f'For these, set scorers = ["{scorer}"].'
+                )
+
+
+def open_dataset(job: Job) -> Dataset:
+    needs, origin = needs_of(job), Origin(job.dataset)
+    rows = read_file(job.path(job.dataset), needs, origin)
+    try:
+        return Dataset(rows, needs, origin)
+    except JobError:
+        rows.close()
+        raise
+
+
+def from_rows(rows: Iterable[Mapping[str, Any]], job: Job, origin: str) -> Dataset:
+    """A dataset of rows in memory or from a server. `origin` names them in messages."""
+    source = Origin(origin, unit="row")
+    return Dataset(_checked(rows, source), needs_of(job), source)
+
+
+def _checked(rows: Iterable[Mapping[str, Any]], origin: Origin) -> Iterator[Row]:
+    for number, row in enumerate(rows, 1):
+        if not isinstance(row, Mapping):
+            raise origin.error(number, f"each row must be a dict, not {type(row).__name__}.")
+        try:
+            plain = as_json(dict(row))
+        except ValueError as error:
+            raise origin.error(number, f"{error}. Rows can hold only JSON values.") from None
+        if len(as_text(plain)) > MAX_ROW_CHARS:
+            raise origin.too_long(number)
+        yield number, plain
+
+
+def _head(rows: Iterator[Row]) -> list[Row]:
+    head, size = [], 0
+    for row in rows:
+        head.append(row)
+        size += len(msgspec.json.encode(row))
+        if len(head) == SAMPLE_ROWS or size > _SAMPLE_BYTES:
+            break
+    return head
+
+
+def _kinds_not_run(expected: Any) -> set[str]:
+    return {each.kind for each in promptfoo.assertions(expected) if not each.is_run}

@@ -1,0 +1,150 @@
+"""JSON Lines, read a line at a time, and JSON documents, held in memory as bytes."""
+
+import re
+from collections.abc import Iterator
+from typing import IO, Any
+
+import msgspec
+
+from evalfleet.datasets import names
+from evalfleet.datasets.rows import (
+    MAX_DEPTH,
+    MAX_DOCUMENT_BYTES,
+    MAX_ROW_CHARS,
+    Origin,
+    Row,
+    is_too_deep,
+    numbered_lines,
+)
+from evalfleet.errors import JobError
+
+_ROW_LISTS = ("examples", "rows", "data", "cases", "samples", "items", "records", "outputs")
+_STRING_OR_NAN = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|NaN|-?Infinity')
+_LIST_OF_OBJECTS = re.compile(rb"\[\s*[{\]]")
+_decode = msgspec.json.Decoder().decode
+_outline = msgspec.json.Decoder(list[msgspec.Raw] | dict[str, msgspec.Raw]).decode
+
+
+def read(text: IO[str], origin: Origin, one_per_line: bool) -> Iterator[Row]:
+    """The content decides, since either format is often saved under the other's name."""
+    lines = (line.strip() for line in iter(lambda: text.readline(MAX_ROW_CHARS + 1), ""))
+    filled = filter(None, lines)
+    first, second = next(filled, ""), next(filled, "")
+    text.seek(0)
+    if not first:
+        return iter(())
+    if one_per_line:
+        whole = first == "{" or first.startswith("[") or (not second and _is_wrapper(first))
+    else:
+        whole = not (first.startswith("{") and first.endswith("}") and second.startswith("{"))
+    return _document_rows(_whole(text, origin), origin) if whole else _line_rows(text, origin)
+
+
+def _line_rows(text: IO[str], origin: Origin) -> Iterator[Row]:
+    for number, line in numbered_lines(text, origin):
+        try:
+            row = _decode(line)
+        except (ValueError, RecursionError):
+            # Files that were joined keep their marks, and DOS tools end one with Ctrl-Z.
+            if not (line := line.strip().strip("\ufeff\x1a")):
+                continue
+            row = _parse(_decode, _without_nan(line.encode()), number, origin)
+        if not isinstance(row, dict) or line.count("{") + line.count("[") > MAX_DEPTH:
+            _check(row, number, origin)
+        yield number, row
+
+
+def _check(row: Any, number: int, origin: Origin) -> None:
+    if not isinstance(row, dict):
+        raise origin.error(
+            number, 'each row must be an object, such as {"question": "...", "answer": "..."}.'
+        )
+    if is_too_deep(row):
+        raise origin.too_deep(number)
+
+
+def _without_nan(data: bytes) -> bytes:
+    """Python writes NaN for a missing value, though JSON has no such thing."""
+    if b"NaN" not in data and b"Infinity" not in data:
+        return data
+    return _STRING_OR_NAN.sub(lambda match: match[1] or b"null", data)
+
+
+def _parse(decode: Any, data: bytes, first_line: int, origin: Origin) -> Any:
+    try:
+        return decode(data)
+    except RecursionError:
+        raise origin.too_deep(first_line) from None
+    except ValueError as error:
+        cause, _, byte = str(error).removeprefix("JSON is malformed: ").partition(" (byte ")
+        end = int(byte.rstrip(")")) if byte else len(data.rstrip())
+        raise origin.error(
+            first_line + data.count(b"\n", 0, end), f"not valid JSON ({cause}). Mend that line."
+        ) from None
+
+
+def _whole(text: IO[str], origin: Origin) -> bytes:
+    chunks, size = [], 0
+    while chunk := text.read(1 << 20).encode():
+        chunks.append(chunk)
+        size += len(chunk)
+        if size > MAX_DOCUMENT_BYTES:
+            raise origin.too_large()
+    return b"".join(chunks)
+
+
+def _document_rows(data: bytes, origin: Origin) -> Iterator[Row]:
+    try:
+        top = _outline(data)
+    except (ValueError, RecursionError):
+        data = _without_nan(data)
+        top = _parse(_outline, data, 1, origin)
+    position = 0
+    if isinstance(top, list):
+        rows = top
+    elif key := _rows_key(top, origin):
+        rows, position = _outline(top[key]), data.find(top[key])
+    else:
+        rows = [msgspec.Raw(data.strip())]
+    line, counted = 1, 0
+    for raw in rows:
+        source = bytes(raw)
+        position = data.find(source, position)
+        line += data.count(b"\n", counted, position)
+        counted, position = position, position + len(source)
+        if len(source) > MAX_ROW_CHARS and len(source.decode()) > MAX_ROW_CHARS:
+            raise origin.too_long(line)
+        row = _parse(_decode, source, line, origin)
+        if not isinstance(row, dict) or source.count(b"{") + source.count(b"[") > MAX_DEPTH:
+            _check(row, line, origin)
+        yield line, row
+
+
+def _row_lists(top: dict[str, msgspec.Raw]) -> list[str]:
+    """The keys that could hold the rows; none where the object is itself a row."""
+    lists = [key for key, raw in top.items() if _LIST_OF_OBJECTS.match(memoryview(raw))]
+    usual = [key for key in lists if names.plain(key) in _ROW_LISTS]
+    fields = {names.plain(key) for key in top if key not in lists}
+    if any(fields & group for group in names.EXPECTED) or "inputs" in fields:
+        return []
+    if not usual and (fields & names.QUESTION[0] or "messages" in lists):
+        return []
+    return usual or lists
+
+
+def _rows_key(top: dict[str, msgspec.Raw], origin: Origin) -> str | None:
+    keys = _row_lists(top)
+    if len(keys) > 1 and "examples" not in keys:
+        raise JobError(
+            f"{origin.name} holds several lists of rows: {', '.join(keys)}. "
+            'Rename the one to evaluate to "examples", or save it as a file of its own.'
+        )
+    return "examples" if "examples" in keys else next(iter(keys), None)
+
+
+def _is_wrapper(line: str) -> bool:
+    try:
+        top = _outline(line)
+    except (ValueError, RecursionError):
+        return False
+    return any(names.plain(key) in _ROW_LISTS for key in _row_lists(top))

@@ -1,0 +1,69 @@
+"""What a job asks of its dataset. Reading depends on nothing else in the job."""
+
+import hashlib
+
+from msgspec import Struct, to_builtins
+
+from evalfleet.job import Columns, Job
+from evalfleet.support.decoding import cannot_read
+from evalfleet.support.hashing import digest
+from evalfleet.support.templates import braced
+
+READING_VERSION = 1  # raised when the same file and job would give other examples
+
+
+class Needs(Struct, kw_only=True):
+    columns: Columns
+    encoding: str | None
+    sheet: str | None
+    split: str | None
+    braced: list[str]  # in any prompt or system prompt
+    recorded: list[str]
+    shown: bool  # some chat model has no prompt
+    expected: bool  # every row must have an expected answer
+    plain_expected: bool  # and a built-in scorer reads it
+    empty_list_is_answer: bool  # rather than a list of no answers
+    default_scorer: bool
+
+    @property
+    def names(self) -> list[str]:
+        """Every column that the job may be naming."""
+        chosen = [*self.columns.input, self.columns.expected, self.columns.id]
+        return [name for name in (*chosen, *self.braced, *self.recorded) if name]
+
+
+def needs_of(job: Job) -> Needs:
+    templates = [
+        text for spec in job.models for text in (job.prompt_for(spec), job.system_for(spec)) if text
+    ]
+    default_scorer = job.scorers is None and not job.judge
+    builtin = default_scorer or any(":" not in spec.scorer for spec in job.scorers or [])
+    return Needs(
+        columns=job.columns or Columns(),
+        encoding=job.encoding,
+        sheet=job.sheet,
+        split=job.split,
+        braced=sorted({name for template in templates for name in braced(template)}),
+        recorded=sorted({spec.recorded_column for spec in job.models if spec.recorded_column}),
+        shown=any(job.is_chat(spec) and job.prompt_for(spec) is None for spec in job.models),
+        expected=builtin or any(judge.rubric is None for judge in job.judge),
+        plain_expected=builtin,
+        empty_list_is_answer=any(spec.scorer == "json" for spec in job.scorers or []),
+        default_scorer=default_scorer,
+    )
+
+
+def reading_settings(job: Job) -> str:
+    """A digest of every setting that affects how rows become examples."""
+    return digest([READING_VERSION, to_builtins(needs_of(job))])
+
+
+def source_of(job: Job) -> str:
+    """A digest that stays the same only while reading the job's file gives the same examples."""
+    path = job.path(job.dataset)
+    try:
+        with path.open("rb") as file:
+            content = hashlib.file_digest(file, "sha256").hexdigest()
+    except (OSError, ValueError) as error:
+        raise cannot_read(path, error) from None
+    return digest([content, path.suffixes, reading_settings(job)])

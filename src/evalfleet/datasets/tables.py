@@ -1,0 +1,104 @@
+"""From rows of cells, in a text file or a sheet, to rows with column names."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain, islice
+from string import ascii_uppercase
+
+from evalfleet.datasets import names
+from evalfleet.datasets.needs import Needs
+from evalfleet.datasets.rows import Origin, Row
+from evalfleet.support.templates import column_key
+from evalfleet.support.text import one_line, plural
+
+HEAD_ROWS = 50
+MAX_TITLE_ROWS = 10
+UNNAMED = "Unnamed: "  # as pandas calls a column without a header, also in the files it writes
+
+Cells = tuple[int, list[str]]
+
+
+def rows_of(records: Iterator[Cells], needs: Needs, origin: Origin) -> Iterator[Row]:
+    origin.has_types = False
+    filled = (record for record in records if any(map(str.strip, record[1])))
+    head = list(islice(filled, HEAD_ROWS))
+    if not head:
+        return
+    top = [cells for _, cells in head]
+    start = _header_index(top, needs)
+    if start:
+        title = one_line(" ".join(top[0]), 40)
+        origin.note(f"skipped {plural(start, origin.unit)} above the table, from '{title}'.")
+    if header := _multiple_choice_header(top[start:]):
+        origin.note(f"no header, so the columns are named {', '.join(header)}.")
+        repeated = None
+    else:
+        header, repeated = _header(head[start], origin), top[start]
+        start += 1
+    width = len(header)
+    for number, cells in chain(head[start:], filled):
+        if len(cells) != width:
+            if any(map(str.strip, cells[width:])):
+                raise origin.error(
+                    number,
+                    f"{_reach(cells)} cells, but the table has {plural(width, 'column')}. "
+                    "Put quotes round a cell that holds the delimiter, or name the extra column.",
+                )
+            cells = cells + [""] * (width - len(cells))
+        if cells == repeated:
+            origin.note(f"skipped {origin.unit} {number}, which repeats the header.")
+        else:
+            yield number, dict(zip(header, cells, strict=False))
+
+
+def known_names(cells: list[str], needs: Needs) -> int:
+    named = {column_key(name) for name in needs.names}
+    return len({key for key in map(column_key, cells) if key in named or names.is_known(key)})
+
+
+def _reach(cells: list[str]) -> int:
+    return max(index for index, cell in enumerate(cells, 1) if cell.strip())
+
+
+def _header_index(rows: list[list[str]], needs: Needs) -> int:
+    """Where the table starts, below any title."""
+    top = rows[:MAX_TITLE_ROWS]
+    known = [known_names(cells, needs) for cells in top]
+    usual = Counter(map(_reach, rows)).most_common(1)[0][0]
+    wide = (
+        index
+        for index, cells in enumerate(top)
+        if _reach(cells) >= usual and sum(bool(cell.strip()) for cell in cells) >= min(usual, 2)
+    )
+    first_wide = next(wide, 0)
+    if _multiple_choice_header(rows[first_wide:]) and not any(known[:first_wide]):
+        return first_wide
+    if max(known) > 1 and known[first_wide] < 2:
+        return next(index for index, count in enumerate(known) if count > 1)
+    if any(known[: first_wide + 1]):
+        return known.index(max(known[: first_wide + 1]))
+    return known.index(1) if usual == 1 and 1 in known[:3] else first_wide
+
+
+def _multiple_choice_header(rows: list[list[str]]) -> list[str] | None:
+    """MMLU's files have no header: a question, its options, and the right one's letter."""
+    width = _reach(rows[0])
+    letters = list(ascii_uppercase[: max(width - 2, 0)])
+    fits = [_reach(cells) == width and cells[width - 1].strip() in letters for cells in rows]
+    if 2 <= width - 2 <= 10 and fits[0] and sum(fits) * 3 >= len(fits) * 2:
+        return ["question", *letters, "answer"]
+    return None
+
+
+def _header(record: Cells, origin: Origin) -> list[str]:
+    number, cells = record
+    header = [
+        cell.replace("\ufeff", "").strip() or f"{UNNAMED}{index}"
+        for index, cell in enumerate(cells)
+    ]
+    name, count = Counter(map(column_key, header)).most_common(1)[0]
+    if count > 1:
+        raise origin.error(
+            number, f"{count} columns are named '{one_line(name, 60)}'. Give each its own name."
+        )
+    return header

@@ -1,0 +1,272 @@
+"""The built-in scorers: each takes its options and gives `check(output, expected)`.
+
+An answer in which nothing can be found is wrong. An expected value that cannot be used raises
+ValueError, whatever the answer: that row has no score, rather than a zero or a free pass.
+"""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+from evalfleet.datasets.promptfoo import Assertion, assertions
+from evalfleet.errors import JobError
+from evalfleet.scorers import extraction
+from evalfleet.scorers.extraction import NOTHING
+from evalfleet.support.text import as_text, one_line
+
+Check = Callable[[Any, Any], bool]
+
+
+def exact(*, ignore_case: bool = False) -> Check:
+    _require_flag("exact", "ignore_case", ignore_case)
+
+    def equal(output: Any, expected: Any) -> bool:
+        if isinstance(output, dict | list) and isinstance(expected, dict | list):
+            return _same_json(output, expected)
+        if isinstance(output, int | float | dict | list) and isinstance(expected, str):
+            # A function's 5.0 or True against a cell, which can only be text.
+            cell = expected.lower() if isinstance(output, bool) else expected
+            if _same_json(output, extraction.parse_json(cell)):
+                return True
+        if _is_number(output) and _is_number(expected):
+            return bool(output == expected)
+        fold = ignore_case or isinstance(expected, bool)
+        return _text(output, fold) == _text(expected, fold)
+
+    def check(output: Any, expected: Any) -> bool:
+        if isinstance(output, list) and _same_json(output, expected):
+            return True
+        return any(
+            equal(output, each) or equal(_sole_field(output), each) for each in _any_of(expected)
+        )
+
+    return check
+
+
+def contains(*, ignore_case: bool = False) -> Check:
+    _require_flag("contains", "ignore_case", ignore_case)
+
+    def check(output: Any, expected: Any) -> bool:
+        wanted = [_text(each, ignore_case) for each in _any_of(expected)]
+        texts = [_text(part, ignore_case) for part in _searchable(output, expected)]
+        return any(each in text for each in wanted for text in texts)
+
+    return check
+
+
+def numeric(*, tolerance: float = 0, relative_tolerance: float = 0) -> Check:
+    margin = _margin("numeric", "tolerance", tolerance)
+    share = _margin("numeric", "relative_tolerance", relative_tolerance)
+
+    def check(output: Any, expected: Any) -> bool:
+        wanted = _read_each(expected, extraction.find_number, "number")
+        found = extraction.find_number(_text(_sole_field(output)))
+        if found is None:
+            return False
+        return any(
+            found == each or abs(found - each) <= max(margin, share * abs(each)) for each in wanted
+        )
+
+    return check
+
+
+def choice() -> Check:
+    def check(output: Any, expected: Any) -> bool:
+        wanted = _read_each(expected, extraction.labelled_choice, "option's letter")
+        return extraction.find_choice(_text(_sole_field(output))) in wanted
+
+    return check
+
+
+def regex(
+    *,
+    pattern: str = "",
+    expected_pattern: str | None = None,
+    match: str = "last",
+    compare: str = "exact",
+    ignore_case: bool = False,
+    tolerance: float = 0,
+) -> Check:
+    _require_flag("regex", "ignore_case", ignore_case)
+    _require_one_of("match", match, ["last", "first"])
+    comparers = {
+        "exact": exact(ignore_case=ignore_case),
+        "contains": contains(ignore_case=ignore_case),
+        "numeric": numeric(tolerance=tolerance),
+        "choice": choice(),
+        "json": json(),
+    }
+    _require_one_of("compare", compare, list(comparers))
+    if tolerance and compare != "numeric":
+        raise JobError('The scorer regex takes a tolerance only with compare = "numeric".')
+    extract = _extractor("pattern", pattern, match, ignore_case)
+    extract_expected = None
+    if expected_pattern is not None:
+        extract_expected = _extractor("expected_pattern", expected_pattern, match, ignore_case)
+
+    def check(output: Any, expected: Any) -> bool:
+        if extract_expected:
+            expected = _read_each(expected, extract_expected, "match for expected_pattern")
+        return comparers[compare](extract(_text(_sole_field(output))), expected)
+
+    return check
+
+
+def json(*, any_of: bool = False) -> Check:
+    """Here a list is the value itself, unless `any_of`: 1 is no answer to [1, 2]."""
+    _require_flag("json", "any_of", any_of)
+
+    def check(output: Any, expected: Any) -> bool:
+        wanted = _json_alternatives(expected, any_of)
+        found = extraction.find_json(output) if isinstance(output, str) else output
+        return any(_same_json(found, each) for each in wanted)
+
+    return check
+
+
+def promptfoo() -> Check:
+    def check(output: Any, expected: Any) -> bool:
+        text = _text(_sole_field(output))
+        # Lists, not generators: a check that cannot be run must raise whatever the others say.
+        results = [
+            [_holds(assertion, text) != assertion.negated for assertion in assertions(each)]
+            for each in _any_of(expected)
+        ]
+        return any(map(all, results))
+
+    return check
+
+
+BUILTINS: dict[str, Callable[..., Check]] = {
+    factory.__name__: factory
+    for factory in (exact, contains, numeric, choice, regex, json, promptfoo)
+}
+
+
+def _text(value: Any, ignore_case: bool = False) -> str:
+    """Trimmed, and alike however its accents and line ends were encoded."""
+    text = "" if value is None else as_text(value).strip().replace("\r\n", "\n")
+    text = unicodedata.normalize("NFC", text)
+    return text.casefold() if ignore_case else text
+
+
+def _sole_field(output: Any) -> Any:
+    """A function that returns {"answer": 4} has answered 4."""
+    return next(iter(output.values())) if isinstance(output, dict) and len(output) == 1 else output
+
+
+def _searchable(output: Any, expected: Any) -> list[Any]:
+    """The values in an answer: neither a dict's keys nor JSON's escapes are what it says."""
+    if isinstance(output, dict | list) and not isinstance(expected, dict):
+        parts = output.values() if isinstance(output, dict) else output
+        return [leaf for part in parts for leaf in _searchable(part, expected)]
+    return [output]
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _any_of(expected: Any) -> list[Any]:
+    listed = expected if isinstance(expected, list) else [expected]
+    if not listed or any(each is None or not as_text(each).strip() for each in listed):
+        raise ValueError("the expected answer is empty, or lists an empty one")
+    return listed
+
+
+def _read_each(expected: Any, read: Callable[[str], Any], what: str) -> list[Any]:
+    values = []
+    for each in _any_of(expected):
+        if (value := read(_text(each))) is None:
+            raise ValueError(f"no {what} in the expected answer '{one_line(_text(each), 80)}'")
+        values.append(value)
+    return values
+
+
+def _json_alternatives(expected: Any, any_of: bool) -> list[Any]:
+    def parsed(value: Any) -> Any:
+        return extraction.find_json(value) if isinstance(value, str) else value
+
+    value = parsed(expected)
+    if value is NOTHING or expected is None:
+        raise ValueError(f"the expected answer is not JSON: '{one_line(_text(expected), 80)}'")
+    if not isinstance(value, list) or not value:
+        return [value]
+    texts = [extraction.parse_json(each) if isinstance(each, str) else NOTHING for each in value]
+    if any_of or all(isinstance(each, dict | list) for each in texts):
+        return [each if text is NOTHING else text for each, text in zip(value, texts, strict=True)]
+    return [value]
+
+
+def _same_json(left: Any, right: Any) -> bool:
+    """As ==, but true is not 1."""
+    if isinstance(left, dict) and isinstance(right, dict):
+        return left.keys() == right.keys() and all(_same_json(left[k], right[k]) for k in left)
+    if isinstance(left, list) and isinstance(right, list):
+        return len(left) == len(right) and all(map(_same_json, left, right))
+    return isinstance(left, bool) == isinstance(right, bool) and bool(left == right)
+
+
+def _holds(assertion: Assertion, text: str) -> bool:
+    kind, value = assertion.kind, _text(assertion.value)
+    if not assertion.is_run:
+        raise ValueError(f"promptfoo's '{kind}' check is not one that evalfleet runs")
+    if kind == "is-json":
+        return extraction.parse_json(text) is not NOTHING
+    listed = value.split(",") if kind.endswith(("-any", "-all")) else [value]
+    parts = [part.strip() for part in listed if part.strip()]
+    if not parts:
+        raise ValueError(f"promptfoo's '{kind}' check has no value")
+    if kind == "equals":
+        return text == value
+    if kind == "starts-with":
+        return text.startswith(value)
+    if kind == "regex":
+        try:
+            return re.search(re.sub(r"\(\?<(?=\w)", "(?P<", value), text) is not None
+        except re.error as error:
+            raise ValueError(f"'{one_line(value, 80)}' is not a valid pattern: {error}") from None
+    if kind.startswith("i"):
+        text, parts = text.casefold(), [part.casefold() for part in parts]
+    return (any if kind.endswith("-any") else all)(part in text for part in parts)
+
+
+def _extractor(
+    option: str, pattern: Any, which: str, ignore_case: bool
+) -> Callable[[str], str | None]:
+    if not isinstance(pattern, str) or not pattern:
+        raise JobError(f"The scorer regex needs a pattern, such as {option} = 'Answer: (.+)'.")
+    try:
+        compiled = re.compile(pattern, re.IGNORECASE if ignore_case else 0)
+    except (re.error, OverflowError) as error:
+        raise JobError(f"The scorer regex cannot use {option} = '{pattern}': {error}.") from None
+
+    def extract(text: str) -> str | None:
+        matches = (match for match in compiled.finditer(text) if match[0])
+        match = next(matches, None) if which == "first" else extraction.last(matches)
+        if match is None:
+            return None
+        return next((group for group in match.groups() or [match[0]] if group is not None), None)
+
+    return extract
+
+
+def _require_flag(scorer: str, option: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise JobError(f"The scorer {scorer} needs {option} to be true or false, not {value!r}.")
+
+
+def _require_one_of(option: str, value: Any, allowed: list[str]) -> None:
+    if value not in allowed:
+        raise JobError(
+            f"The scorer regex needs {option} to be one of {', '.join(allowed)}, not {value!r}."
+        )
+
+
+def _margin(scorer: str, option: str, value: Any) -> Fraction:
+    if not _is_number(value) or not 0 <= value < math.inf:
+        raise JobError(f"The scorer {scorer} needs {option} to be 0 or more, not {value!r}.")
+    return Fraction(str(value))
