@@ -3,14 +3,18 @@
 import re
 from array import array
 from collections import Counter, defaultdict
+from random import Random
 
 from evalfleet.report.figures import ErrorCause
 from evalfleet.store.ledger import Ledger
 from evalfleet.support.text import one_line
 
-_MOST_READ = 40_000  # error rows; beyond this an even sample stands for the rest
+_MOST_READ = 40_000  # error rows; beyond this a random sample stands for the rest
 _MOST_CAUSES = 50
 _MESSAGE_WIDTH = 300
+_PATTERN_WIDTH = 120
+
+_Cause = tuple[str, str]  # a status, and a message without its details
 
 # What differs from row to row under one cause: quoted values, and words with a digit in them.
 _DETAIL = r"""(HTTP \d{3}|Error code: \d{3})|(?<!\w)'[^']*'|"[^"]*"|(?<![\w-])[\w-]*\d[\w.,-]*"""
@@ -18,17 +22,18 @@ _DETAIL = r"""(HTTP \d{3}|Error code: \d{3})|(?<!\w)'[^']*'|"[^"]*"|(?<![\w-])[\
 
 def error_causes(ledgers: list[Ledger]) -> list[ErrorCause]:
     """The commonest first."""
-    messages: dict[tuple[str, str], str] = {}
-    counts: defaultdict[tuple[str, str], dict[str, int]] = defaultdict(dict)
-    sampled: set[tuple[str, str]] = set()
+    messages: dict[_Cause, str] = {}
+    counts: defaultdict[_Cause, dict[str, int]] = defaultdict(dict)
+    sampled: set[_Cause] = set()
     for ledger in ledgers:
         failed = array("q", ledger.rows_in("target_error", "score_error"))
         read = min(len(failed), max(1, _MOST_READ // len(ledgers)))
-        found: Counter[tuple[str, str]] = Counter()
-        for place in range(read):
-            row = ledger.row(failed[place * len(failed) // read])
+        found: Counter[_Cause] = Counter()
+        for number in failed if read == len(failed) else Random(0).sample(failed, read):
+            row = ledger.row(number)
             message = one_line(row.error or "", _MESSAGE_WIDTH) or "no explanation given"
-            cause = (row.status, re.sub(_DETAIL, lambda match: match[1] or "…", message)[:120])
+            pattern = re.sub(_DETAIL, lambda match: match[1] or "…", message)
+            cause: _Cause = (row.status, pattern[:_PATTERN_WIDTH])
             messages.setdefault(cause, message)
             found[cause] += 1
         ledger.close()

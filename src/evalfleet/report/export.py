@@ -1,7 +1,6 @@
 """Every row or attempt as a line of its own, read from the store one at a time."""
 
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import msgspec
@@ -9,7 +8,6 @@ import msgspec
 from evalfleet.records import Answer, Example, Provenance, Score, Usage, total_usage
 from evalfleet.store.execution import StoredExecution
 from evalfleet.store.ledger import Ledger, Row
-from evalfleet.support.text import as_text
 
 Line = dict[str, Any]
 
@@ -22,7 +20,7 @@ _SHARED_FIELDS = (
 )
 ROW_FIELDS = (*_SHARED_FIELDS, "attempts")
 ATTEMPT_FIELDS = (
-    *(*_SHARED_FIELDS, "attempt", "counts", "spans"),
+    *(*_SHARED_FIELDS, "attempt", "counts", "inputs_changed", "spans"),
     *("git_commit", "git_dirty", "versions", "target_source", "endpoint"),
 )
 
@@ -106,6 +104,8 @@ def _attempt(execution_id: str, ledger: Ledger, row: Row, answer: Answer, number
     line.update(
         attempt=number,
         counts=counts,
+        inputs_changed=answer.inputs_hash
+        != ledger.question_hash(ledger.roster.index[answer.example_id]),
         spans=msgspec.to_builtins([span for record in (answer, *own) for span in record.spans]),
         git_commit=provenance.git_commit,
         git_dirty=provenance.git_dirty,
@@ -122,37 +122,3 @@ def _past_status(answer: Answer, scores: list[Score]) -> str:
     if any(score.error is not None for score in scores):
         return "score_error"
     return "scored" if scores else "pending"
-
-
-def as_jsonl(lines: Iterable[Line]) -> Iterator[bytes]:
-    encode = msgspec.json.Encoder().encode
-    return (harmless_json(encode(line)) + b"\n" for line in lines)
-
-
-def harmless_json(data: bytes) -> bytes:
-    """The same JSON, with the characters that a terminal obeys or a reader splits on escaped."""
-    if data.isascii() and b"\x7f" not in data:
-        return data
-    risky = "[\x7f-\x9f\u2028-\u202e\u2066-\u2069]"
-    return re.sub(risky, lambda match: f"\\u{ord(match[0]):04x}", data.decode()).encode()
-
-
-def as_csv(lines: Iterable[Line], fields: tuple[str, ...]) -> Iterator[bytes]:
-    yield (",".join(fields) + "\r\n").encode()
-    for line in lines:
-        yield (",".join([_cell(line[field]) for field in fields]) + "\r\n").encode()
-
-
-def _cell(value: Any) -> str:
-    if value is None:
-        return ""
-    text = as_text(value)
-    if isinstance(value, int | float):
-        return text
-    if re.match(r"[\t\r]|\s*[-+=@＝＋－＠]", text) and not re.fullmatch(_NUMBER, text):
-        text = "'" + text
-    # Quoted always, so that no spreadsheet finds the start of a cell after a semicolon.
-    return '"' + text.replace('"', '""') + '"'
-
-
-_NUMBER = r"[-+]?([0-9][0-9,]*(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?%?"

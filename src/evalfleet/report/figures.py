@@ -68,13 +68,14 @@ class Comparison(Struct, kw_only=True):
 
 
 class Verdict(Struct, kw_only=True):
-    text: str
+    text: str = ""
+    headline: str = ""  # its first sentence
     scorer: str | None = None
     ranking: list[str] = []
     winner: str | None = None  # set only when it beats every other model, whatever is missing
-    leader: str | None = None  # has the highest mean
+    leader: str | None = None  # the highest mean among models that no other beats
     tied: list[str] = []  # cannot be told from the leader
-    could_overtake: list[str] = []  # once the missing rows are in
+    could_catch_up: list[str] = []  # once the missing rows are in
     examples_needed: int | None = None
     groups: list["Verdict"] = []  # one for each set of models, where not all can be compared
 

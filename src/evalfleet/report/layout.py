@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from evalfleet.support.text import printable
@@ -22,7 +22,7 @@ class Paragraph(NamedTuple):
 
 class Bullets(NamedTuple):
     title: str
-    items: list[str]
+    items: Sequence[str | list[str]]  # a list is one item of several lines
 
 
 class Table(NamedTuple):
@@ -45,10 +45,15 @@ def _terminal_lines(block: Block) -> Iterator[str]:
     elif isinstance(block, Bullets):
         yield from _wrap(block.title)
         for item in block.items:
-            for place, line in enumerate(_wrap(item, WIDTH - 2)):
+            lines = (line for part in _parts(item) for line in _wrap(part, WIDTH - 2))
+            for place, line in enumerate(lines):
                 yield ("  " if place else "- ") + line
     else:
         yield from _wrap(block.text)
+
+
+def _parts(item: str | list[str]) -> list[str]:
+    return [item] if isinstance(item, str) else item
 
 
 def _table_lines(table: Table) -> Iterator[str]:
@@ -92,7 +97,7 @@ def _character_width(character: str) -> int:
 
 def _wrap(text: str, width: int = WIDTH) -> Iterator[str]:
     line = ""
-    for word in (piece for word in _flat(text).split(" ") for piece in _break(word, width)):
+    for word in (part for whole in _flat(text).split(" ") for part in _break(whole, width)):
         if line and cell_width(line) + 1 + cell_width(word) > width:
             yield line
             line = ""
@@ -122,7 +127,8 @@ def _markdown_lines(block: Block) -> Iterator[str]:
         yield from (f"| {line} |" for line in (header, rule, *rows))
     elif isinstance(block, Bullets):
         yield from (f"**{_literal(block.title)}**", "")
-        yield from (f"- {_opening(_literal(item))}" for item in block.items)
+        for item in block.items:
+            yield "- " + _opening("<br>".join(map(_literal, _parts(item))))
     elif isinstance(block, Heading):
         yield f"### {_literal(block.text)}"
     else:

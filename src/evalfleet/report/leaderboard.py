@@ -53,8 +53,7 @@ def _blocks(report: Report) -> Iterator[Block]:
         yield _main_table(name, [model for model in ranked if model.main_score == name])
     for name in report.scorers:
         if others := [m for m in ranked if name in m.scores and name != m.main_score]:
-            rows = [[model.model, *_counted(model.scores[name])] for model in others]
-            yield Table([name, *_SCORE_HEADER, "n"], rows)
+            yield _score_table(name, {model.model: model.scores[name] for model in others})
     if report.models and not report.complete:
         yield Paragraph(progress(report))
     yield Paragraph(report.verdict.text)
@@ -87,21 +86,26 @@ def _score_cells(score: ScoreSummary | None) -> list[str]:
     return [wording.score(score.mean), wording.interval(score.low, score.high)]
 
 
-def _counted(score: ScoreSummary) -> list[str]:
-    count = f"{score.n} ({plural(score.missing, 'row')} missing)" if score.missing else str(score.n)
-    return [*_score_cells(score), count]
+def _score_table(title: str, scores: dict[str, ScoreSummary]) -> Table:
+    header = [title, *_SCORE_HEADER, "n"]
+    rows = [[model, *_score_cells(score), str(score.n)] for model, score in scores.items()]
+    if any(score.missing for score in scores.values()):
+        header += ["missing", "could end at"]
+        for row, score in zip(rows, scores.values(), strict=True):
+            row += [str(score.missing), wording.reach(score)]
+    return Table(header, rows)
 
 
 def _slices(report: Report, ranked: list[ModelReport]) -> Iterator[Block]:
     for part in report.slices:
-        scores = {member.model: member.scores for member in part.models}
-        rows = [
-            [model.model, *_counted(scores[model.model][model.main_score])]
+        members = {member.model: member.scores for member in part.models}
+        scores = {
+            model.model: members[model.model][model.main_score]
             for model in ranked
-            if model.model in scores and model.main_score
-        ]
+            if model.model in members and model.main_score
+        }
         title = f"no {report.by}" if part.value is None else f"{report.by} = {part.value}"
-        yield Table([title, *_SCORE_HEADER, "n"], rows)
+        yield _score_table(title, scores)
 
 
 def _causes(report: Report) -> list[str]:

@@ -7,11 +7,11 @@ from itertools import combinations
 
 from evalfleet.report import stats
 from evalfleet.report.figures import Comparison
-from evalfleet.report.series import Series, shared_examples
+from evalfleet.report.series import shared_examples
 from evalfleet.report.standings import Standing
 
 
-@dataclass
+@dataclass(eq=False)
 class Pair:
     a: Standing
     b: Standing
@@ -31,9 +31,25 @@ class Pair:
     def significant(self) -> bool:
         return self.p_adjusted is not None and self.p_adjusted < stats.ALPHA
 
-    def series(self, side: Standing) -> Series:
-        """One side's scores on the examples that both were given."""
-        return side.series[self.scorer].take(self.shared[side is self.b])
+    @property
+    def incomplete(self) -> bool:
+        return any(1 in side.series[self.scorer].missing for side in (self.a, self.b))
+
+    def other(self, side: Standing) -> Standing:
+        return self.b if side is self.a else self.a
+
+    def won_by(self, side: Standing) -> bool:
+        return self.significant and self.lead(side) > 0
+
+    def at_worst_for(self, side: Standing) -> stats.Gap | None:
+        """One side minus the other if every missing row went against it; None if unbounded."""
+        own, rival = (
+            one.series[self.scorer].take(self.shared[one is self.b])
+            for one in (side, self.other(side))
+        )
+        if own.bounds is None:
+            return None
+        return own.filled(own.bounds[0]).minus(rival.filled(own.bounds[1]))
 
     def lead(self, side: Standing) -> float:
         return (self.gap.difference or 0) * (1 if side is self.a else -1)

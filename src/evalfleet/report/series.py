@@ -63,13 +63,16 @@ class Series:
         missing = self.missing.count(1)
         worst = best = None if missing else estimate.mean
         if missing and self.bounds:
-            worst, best = map(self._mean_if_missing_were, self.bounds)
+            worst, best = (stats.average(_present(self.filled(end).means)) for end in self.bounds)
         return ScoreSummary(**estimate._asdict(), missing=missing, worst_case=worst, best_case=best)
 
-    def _mean_if_missing_were(self, score: float) -> float:
+    def filled(self, score: float) -> "Series":
+        """What this would be if every missing row got `score`."""
+        if 1 not in self.missing:
+            return self
         rows = zip(self.values, self.missing, strict=True)
-        filled = array("d", (score if missing else value for value, missing in rows))
-        return stats.average(_present(_example_means(filled, self.repeats)))
+        values = array("d", (score if missing else value for value, missing in rows))
+        return Series(values, bytes(len(values)), self.repeats, self.bounds)
 
     def minus(self, other: "Series") -> Gap:
         """The paired difference. Both must hold the same examples in the same order."""
@@ -79,12 +82,8 @@ class Series:
             losses = both & other.marks.passed & ~self.marks.passed
             return stats.compare_rates(wins.bit_count(), losses.bit_count(), both.bit_count())
         differences = [gap for gap in map(sub, self.means, other.means) if gap == gap]
-        return stats.compare_means(differences, self.bounds)
-
-    def stays_above(self, other: "Series") -> bool:
-        """Whether no outcome of the missing rows could put `other` level or ahead."""
-        worst, best = self.summary.worst_case, other.summary.best_case
-        return worst is not None and best is not None and worst > best
+        bounds = self.bounds if self.bounds == other.bounds else None
+        return stats.compare_means(differences, bounds)
 
 
 def _present(values: "array[float]") -> list[float]:

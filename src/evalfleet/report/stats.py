@@ -121,8 +121,8 @@ def compare_rates(wins: int, losses: int, n: int) -> Gap:
 def compare_means(differences: list[float], bounds: Bounds | None) -> Gap:
     """The paired t test, kept from claiming more than so few differing examples can show."""
     n = len(differences)
-    if n == 0:
-        return Gap(0)
+    if n == 0 or math.inf in differences or -math.inf in differences:
+        return Gap(n)
     wins = len([None for difference in differences if difference > 0])
     losses = n - wins - differences.count(0)
     mean = average(differences)
@@ -155,7 +155,7 @@ def examples_to_settle(gap: Gap, tests: int) -> int | None:
     if not gap.difference or abs(gap.difference) <= gap.deviation * _ROUNDING:
         return None
     level = ALPHA / max(1, tests)
-    needed = ((z_beyond(level) + _Z_POWER) * gap.deviation / gap.difference) ** 2
+    needed = ((z_beyond(level) + _Z_POWER) * (gap.deviation / gap.difference)) ** 2
     if gap.test == "mcnemar":
         needed += 2 / abs(gap.difference)  # an exact test on whole counts needs a little more
     enough_differ = math.ceil(1 - math.log2(level)) * gap.n / (gap.wins + gap.losses)

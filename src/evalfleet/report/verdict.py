@@ -1,11 +1,11 @@
 """Which model is best, which cannot be told from it, and what would settle the matter."""
 
 import math
+from collections.abc import Iterator
 
 from evalfleet.report import stats, wording
 from evalfleet.report.figures import ScoreSummary, Verdict
 from evalfleet.report.pairs import Pair
-from evalfleet.report.series import Series
 from evalfleet.report.standings import Standing
 from evalfleet.support.text import plural
 
@@ -16,10 +16,15 @@ def reach_verdict(standings: list[Standing], pairs: list[Pair]) -> Verdict:
     if len(verdicts) == 1:
         return verdicts[0]
     if not verdicts:
-        return Verdict(text="There are no models to report on yet.")
-    apart = "Models with no examples or score in common are not ranked against each other."
+        return _worded(Verdict(), "There are no models to report on yet.")
+    apart = "Models with no examples or main score in common are not ranked against each other."
     contests = [verdict.text for verdict in verdicts if len(verdict.ranking) > 1]
-    return Verdict(text=" ".join([apart, *contests]), groups=verdicts)
+    return _worded(Verdict(groups=verdicts), apart, *contests)
+
+
+def _worded(verdict: Verdict, headline: str, *sentences: str) -> Verdict:
+    verdict.headline, verdict.text = headline, " ".join([headline, *sentences])
+    return verdict
 
 
 def _comparable_groups(standings: list[Standing], pairs: list[Pair]) -> list[list[Standing]]:
@@ -37,92 +42,103 @@ def _comparable_groups(standings: list[Standing], pairs: list[Pair]) -> list[lis
 def _judge(group: list[Standing], pairs: list[Pair]) -> Verdict:
     scorer = group[0].main_score
     if scorer is None:
-        return Verdict(text=f"{group[0].model} has no score to go by.", ranking=[group[0].model])
-
-    def height(standing: Standing) -> float:
-        mean = standing.series[scorer].summary.mean
-        return -math.inf if mean is None else mean
-
-    leader, *rivals = ranked = sorted(group, key=height, reverse=True)
-    verdict = Verdict(text="", scorer=scorer, ranking=[standing.model for standing in ranked])
+        return _worded(Verdict(ranking=[group[0].model]), f"{group[0].model} has no score.")
+    pairs = [pair for pair in pairs if pair.scorer == scorer]
+    leader, *rivals = ranked = _rank(group, scorer, pairs)
+    verdict = Verdict(scorer=scorer, ranking=[standing.model for standing in ranked])
     summary = leader.series[scorer].summary
     if summary.mean is None:
-        verdict.text = f"Nothing has been scored on {scorer} yet."
-        return verdict
+        return _worded(verdict, f"Nothing has been scored on {scorer} yet.")
     verdict.leader = leader.model
-    if rivals:
-        _weigh(verdict, leader, rivals, [pair for pair in pairs if pair.scorer == scorer])
-    else:
-        verdict.text = _describe_alone(leader.model, scorer, summary)
-    return verdict
+    if not rivals:
+        return _worded(verdict, *_describe_alone(leader.model, scorer, summary))
 
-
-def _describe_alone(model: str, scorer: str, summary: ScoreSummary) -> str:
-    text = f"{model} scores {wording.score(summary.mean)} on {scorer}"
-    text += f" over {plural(summary.n, 'example')}"
-    if summary.low is not None:
-        text += f" (95% interval {wording.score(summary.low)} to {wording.score(summary.high)})"
-    return text + (f", with {plural(summary.missing, 'row')} missing." if summary.missing else ".")
-
-
-def _weigh(verdict: Verdict, leader: Standing, rivals: list[Standing], pairs: list[Pair]) -> None:
-    """Fill in the verdict from the leader's pairing with each rival."""
-    against = {p.b if p.a is leader else p.a: p for p in pairs if leader in (p.a, p.b)}
-    beaten, close = [], []
-    for rival in rivals:
-        pair = against.get(rival)
-        if pair and pair.significant and pair.lead(leader) > 0:
-            beaten.append(rival)
-        else:
-            verdict.tied.append(rival.model)
-            close += [pair] if pair and pair.gap.n else []
-        if pair and _could_overtake(pair.series(rival), pair.series(leader)):
-            verdict.could_overtake.append(rival.model)
-
-    name, scorer = leader.model, verdict.scorer
-    if not verdict.tied and not verdict.could_overtake:
-        verdict.winner = name
-        nearest = against[rivals[0]]
-        verdict.text = (
-            f"{name} is best on {scorer}. It is ahead of "
-            f"{'the runner-up, ' if rivals[1:] else ''}{rivals[0].model}{',' if rivals[1:] else ''}"
-            f" by {wording.score(nearest.lead(leader))}, which is more than chance would explain "
-            f"({wording.p_equals(nearest.p_adjusted)})."
-        )
-        return
-
-    opening = "No winner yet" if verdict.could_overtake else "No clear winner"
-    sentences = [f"{opening} on {scorer}."]
-    if verdict.tied:
-        level = any(pair.lead(leader) == 0 for pair in close)
-        lead = "" if level else " has the highest score, but"
-        sentences.append(f"{name}{lead} cannot be told from {wording.listed(verdict.tied)}.")
-    if beaten:
-        behind = wording.listed([rival.model for rival in beaten])
-        so_far = " on the rows scored so far" if verdict.could_overtake else ""
-        sentences.append(f"{'It' if verdict.tied else name} is ahead of {behind}{so_far}.")
-    if verdict.could_overtake:
-        chasers = wording.listed(verdict.could_overtake)
-        sentences.append(f"The missing rows could still put {chasers} level with it or ahead.")
+    against = {pair.other(leader): pair for pair in pairs if leader in (pair.a, pair.b)}
+    contests = [against[rival] for rival in rivals if rival in against]
+    beaten = [pair.other(leader) for pair in contests if pair.won_by(leader)]
+    verdict.tied = [rival.model for rival in rivals if rival not in beaten]
+    verdict.could_catch_up = [rival.model for rival in _could_catch_up(leader, contests, pairs)]
+    if not verdict.tied and not verdict.could_catch_up:
+        verdict.winner = leader.model
+        return _worded(verdict, *_announce(leader, contests))
+    close = [pair for pair in contests if pair.gap.n and not pair.won_by(leader)]
+    sentences = list(_explain(verdict, beaten, any(pair.lead(leader) <= 0 for pair in close)))
     if close:
         undecided = sum(not pair.significant and pair.gap.n > 0 for pair in pairs)
-        sentences.append(_what_would_settle(verdict, leader, close, undecided))
-    verdict.text = " ".join(sentences)
+        verdict.examples_needed, advice = _what_would_settle(leader, close, undecided)
+        sentences.append(advice)
+    return _worded(verdict, *sentences)
 
 
-def _could_overtake(rival: Series, leader: Series) -> bool:
-    return bool(rival.summary.missing or leader.summary.missing) and not leader.stays_above(rival)
+def _rank(group: list[Standing], scorer: str, pairs: list[Pair]) -> list[Standing]:
+    """By mean, except that a model beaten on shared examples cannot lead on other ones."""
+    means = {standing: standing.series[scorer].summary.mean for standing in group}
+    scored = {standing: mean for standing, mean in means.items() if mean is not None}
+    by_mean = sorted(group, key=lambda standing: -scored.get(standing, -math.inf))
+    beaten = {pair.b if pair.won_by(pair.a) else pair.a for pair in pairs if pair.significant}
+    leader = next((one for one in by_mean if one in scored and one not in beaten), by_mean[0])
+    return [leader, *(standing for standing in by_mean if standing is not leader)]
 
 
-def _what_would_settle(verdict: Verdict, leader: Standing, close: list[Pair], tests: int) -> str:
+def _could_catch_up(leader: Standing, contests: list[Pair], family: list[Pair]) -> list[Standing]:
+    """The rivals whose result would change if every missing row went against the leader."""
+    worst = {pair: pair.at_worst_for(leader) for pair in contests if pair.incomplete}
+    p_values = [(worst.get(pair) or pair.gap).p_value for pair in family]
+    adjusted = dict(zip(family, stats.holm(p_values), strict=True))
+
+    def holds(pair: Pair, gap: stats.Gap | None) -> bool:
+        if gap is None or gap.difference is None or gap.difference <= 0:
+            return False
+        return not pair.won_by(leader) or (adjusted[pair] or 0) < stats.ALPHA
+
+    return [pair.other(leader) for pair, gap in worst.items() if not holds(pair, gap)]
+
+
+def _describe_alone(model: str, scorer: str, summary: ScoreSummary) -> Iterator[str]:
+    yield f"{model} scores {wording.score(summary.mean)} on {scorer}."
+    basis = f"That rests on {plural(summary.n, 'example')}"
+    if summary.missing:
+        basis += f", with {plural(summary.missing, 'row')} missing"
+    if summary.low is None:
+        yield f"{basis}; an interval needs scores that vary."
+    else:
+        ends = f"{wording.score(summary.low)} to {wording.score(summary.high)}"
+        yield f"{basis}; the 95% interval runs from {ends}."
+
+
+def _announce(winner: Standing, contests: list[Pair]) -> Iterator[str]:
+    nearest = contests[0]
+    second = nearest.other(winner).model
+    yield f"{winner.model} is best on {nearest.scorer}."
+    yield (
+        f"It is ahead of {f'the runner-up, {second},' if contests[1:] else second} by "
+        f"{wording.score(nearest.lead(winner))}, which is more than chance would explain "
+        f"({wording.p_equals(nearest.p_adjusted)})."
+    )
+
+
+def _explain(verdict: Verdict, beaten: list[Standing], level: bool) -> Iterator[str]:
+    yield f"{'No winner yet' if verdict.could_catch_up else 'No clear winner'} on {verdict.scorer}."
+    if verdict.tied:
+        lead = "" if level else " leads, but"
+        yield f"{verdict.leader}{lead} cannot be told from {wording.listed(verdict.tied)}."
+    if beaten:
+        subject = "It" if verdict.tied else verdict.leader
+        so_far = " on the rows scored so far" if verdict.could_catch_up else ""
+        yield f"{subject} is ahead of {wording.listed([one.model for one in beaten])}{so_far}."
+    if verdict.could_catch_up:
+        chasers = wording.listed(verdict.could_catch_up)
+        yield f"The missing rows could still let {chasers} catch up."
+
+
+def _what_would_settle(leader: Standing, close: list[Pair], tests: int) -> tuple[int | None, str]:
+    """The examples that the hardest of the close pairs needs, and a sentence that says so."""
     needs = [(stats.examples_to_settle(pair.gap, tests), pair) for pair in close]
     needed, pair = max(needs, key=lambda need: need[0] or math.inf)
-    rival = (pair.b if pair.a is leader else pair.a).model
-    shared = plural(pair.gap.n, "example")
+    rival, shared = pair.other(leader).model, plural(pair.gap.n, "example")
     if needed is None:
-        return f"It is level with {rival} on {shared}, so there is no gap for more to confirm."
-    verdict.examples_needed = needed
-    return (
+        return None, f"It is level with {rival} on {shared}, so there is no gap to confirm."
+    return needed, (
         f"If the gap to {rival} ({wording.score(abs(pair.lead(leader)))} on {shared}) is real, "
         f"about {needed:,} examples in all would show it."
     )

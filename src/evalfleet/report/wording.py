@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from evalfleet.report.figures import Cost
+from evalfleet.report.figures import Cost, ScoreSummary
 
 NOTHING = "-"
 
@@ -21,6 +21,15 @@ def interval(low: float | None, high: float | None, sign: str = "") -> str:
     if low is None or high is None:
         return NOTHING
     return f"{score(low, sign)}{' to ' if sign or low < 0 else '-'}{score(high, sign)}"
+
+
+def reach(summary: ScoreSummary) -> str:
+    """Where a mean could end once its missing rows are in."""
+    if not summary.missing:
+        return NOTHING
+    if summary.worst_case is None:
+        return "anything"
+    return interval(summary.worst_case, summary.best_case)
 
 
 def p_value(p: float | None) -> str:
@@ -47,7 +56,7 @@ def seconds(value: float | None) -> str:
 def dollars(amount: float) -> str:
     if 0 < amount < 0.0001:
         return "<$0.0001"
-    return f"${amount:,.4f}" if 0 < amount < 0.1 else f"${amount:,.2f}"
+    return f"${amount:.4f}".removesuffix("00") if amount < 0.1 else f"${amount:,.2f}"
 
 
 def cost(spent: Cost) -> str:
@@ -58,3 +67,8 @@ def listed(names: Sequence[str], most: int = 5) -> str:
     if len(names) > most:
         names = [*names[: most - 1], f"{len(names) - most + 1} others"]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def abridged(text: str, most: int, mark: str) -> str:
+    """Long text without its middle: a reply's conclusion is usually at its end."""
+    return text if len(text) <= most else text[: most // 2] + mark + text[-(most // 2) :]

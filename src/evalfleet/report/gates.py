@@ -1,0 +1,40 @@
+"""Conditions that fail a build. Each gives its reasons for failing: none means that it passed."""
+
+from evalfleet.report.compare import Changes
+from evalfleet.report.compare_text import describe
+from evalfleet.report.figures import Report
+from evalfleet.support.text import plural
+
+_ROUNDING = 1e-12  # a mean that is the threshold on paper may be a last digit under it
+
+
+def shortfalls(report: Report, threshold: float, scorer: str | None = None) -> list[str]:
+    """Why the report does not show every model at or above `threshold` on its main score."""
+    reasons = [] if report.models else ["There are no models."]
+    for model in report.models:
+        if model.scored < model.total:
+            rows = plural(model.total - model.scored, "row")
+            reasons.append(f"{model.model} is incomplete, with {rows} not scored.")
+        elif model.main_score is None and scorer is not None:
+            continue  # an evaluation with other scorers
+        elif (score := model.scores.get(model.main_score or "")) is None or score.mean is None:
+            reasons.append(f"{model.model} has no score.")
+        elif score.mean < threshold - abs(threshold) * _ROUNDING:
+            reasons.append(
+                f"{model.model} scores {score.mean:.6g} on {model.main_score}, under {threshold}."
+            )
+    return reasons
+
+
+def regressions(changes: Changes) -> list[str]:
+    """Why the second execution cannot be said to hold up against the first."""
+    main = [change for change in changes.changes if change.main]
+    return [
+        *(f"{execution} is incomplete." for execution in changes.incomplete),
+        *(
+            f"{model} has no example or no score in common to compare."
+            for model in changes.unpaired
+        ),
+        *(describe(change) for change in main if change.regression or not change.n),
+        *([] if main else ["No model has that score in both executions."]),
+    ]

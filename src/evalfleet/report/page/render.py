@@ -1,0 +1,99 @@
+"""Filling in the page's template."""
+
+from base64 import b64encode
+from collections.abc import Iterator
+from hashlib import sha256
+from importlib.resources import files
+
+from jinja2 import Environment, StrictUndefined
+from msgspec.structs import replace
+
+from evalfleet.report import wording
+from evalfleet.report.figures import Comparison, ModelReport, Report
+from evalfleet.report.formats import as_json
+from evalfleet.report.leaderboard import progress, ranked_groups
+from evalfleet.report.page import charts
+from evalfleet.report.page.examples import Trait, select_examples
+from evalfleet.report.standings import Standing
+from evalfleet.support.text import plural, printable
+
+
+def render_html(report: Report, standings: list[Standing]) -> Iterator[str]:
+    """The page, in pieces. `standings` are those that the report was made from."""
+    groups = ranked_groups(report)
+    ranked = [model for _, models in groups for model in models]
+    by_model = {standing.model: standing for standing in standings}
+    ranks = {m.model: rank for _, models in groups for rank, m in enumerate(models, 1)}
+    script = _asset("page.js")
+    environment = Environment(
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    environment.filters["inert"] = _inert
+    return environment.from_string(_asset("page.html")).generate(
+        report=report,
+        groups=groups,
+        ranked=ranked,
+        boards=_boards(report, ranked),
+        places={model.model: place for place, model in enumerate(ranked)},
+        ranks=ranks,
+        progress=progress(report),
+        gaps=_both_ways(report.comparisons),
+        examples=select_examples([by_model[model.model] for model in ranked]),
+        traits=Trait,
+        setup=as_json(
+            {
+                "models": [[m.model, m.main_score, m.repeats, ranks[m.model]] for m in ranked],
+                "bounds": list(report.bounds.items()),
+            }
+        ),
+        style=_asset("page.css"),
+        script=script,
+        script_hash=b64encode(sha256(script.encode()).digest()).decode(),
+        charts=charts,
+        say=wording,
+        plural=plural,
+    )
+
+
+def _boards(
+    report: Report, ranked: list[ModelReport]
+) -> Iterator[tuple[str, list[ModelReport], charts.Axis]]:
+    """Each score, the main ones first, with the models that have it."""
+    main = [model.main_score for model in ranked if model.main_score]
+    for scorer in dict.fromkeys([*main, *report.scorers]):
+        models = [model for model in ranked if scorer in model.scores]
+        scores = (model.scores[scorer] for model in models)
+        yield scorer, models, charts.score_axis(scores, report.bounds[scorer])
+
+
+def _asset(name: str) -> str:
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def _inert(json: str) -> str:
+    """JSON that cannot end the element that holds it."""
+    return json.replace("<", "\\u003c")
+
+
+def _both_ways(comparisons: list[Comparison]) -> dict[tuple[str, str, str], Comparison]:
+    def negated(value: float | None) -> float | None:
+        return None if value is None else -value
+
+    gaps = {}
+    for gap in comparisons:
+        gaps[gap.scorer, gap.a, gap.b] = gap
+        gaps[gap.scorer, gap.b, gap.a] = replace(
+            gap,
+            a=gap.b,
+            b=gap.a,
+            difference=negated(gap.difference),
+            low=negated(gap.high),
+            high=negated(gap.low),
+            a_better=gap.b_better,
+            b_better=gap.a_better,
+        )
+    return gaps

@@ -1,0 +1,142 @@
+"""Executions written straight into a real store, so that a test can state every score."""
+
+import itertools
+
+from evalfleet.job import Job, ModelSpec
+from evalfleet.records import (
+    FORMAT_VERSION,
+    Answer,
+    Entry,
+    Example,
+    Execution,
+    Launch,
+    Layout,
+    Provenance,
+    Score,
+    Snapshot,
+    Stamp,
+)
+from evalfleet.store import codec
+from evalfleet.store.execution import StoredExecution
+from evalfleet.store.jsonl import JsonStore
+from evalfleet.support.hashing import digest, file_name
+
+_serial = itertools.count()
+
+
+def example(number, question=None, expected="yes", **metadata):
+    inputs = {"question": question or f"Question {number}?"}
+    return Example(
+        id=f"q{number}",
+        inputs=inputs,
+        expected=expected,
+        metadata=metadata,
+        inputs_hash=digest(inputs),
+        expected_hash=digest(expected),
+    )
+
+
+class Results:
+    """Appends to one model's results, as its worker would."""
+
+    def __init__(self, stored, entry, examples):
+        self.entry = entry
+        self.examples = examples
+        self.stream = stored.open(entry, "results")
+        self.launch()
+
+    def append(self, record):
+        self.stream.append(codec.encode(record))
+        return record
+
+    def launch(self, provenance=None, **conditions):
+        self.launch_id = f"launch-{next(_serial)}"
+        self.append(
+            Launch(
+                version=FORMAT_VERSION,
+                id=self.launch_id,
+                model=self.entry.model,
+                started_at=0,
+                provenance=provenance or Provenance(),
+                **conditions,
+            )
+        )
+
+    def answer(self, number, repeat=0, **fields):
+        asked = self.examples[number]
+        defaults = {"inputs_hash": asked.inputs_hash, "latency_s": 0.25}
+        if "error" not in fields:
+            defaults["output"] = f"answer {number}"
+        return self.append(
+            Answer(
+                example_id=asked.id,
+                repeat=repeat,
+                attempt_id=f"attempt-{next(_serial)}",
+                launch=self.launch_id,
+                **defaults | fields,
+            )
+        )
+
+    def score(self, number, answer, values, scorer=0, **fields):
+        stamp = self.entry.scorers[scorer]
+        self.append(
+            Score(
+                example_id=answer.example_id,
+                repeat=answer.repeat,
+                attempt_id=answer.attempt_id,
+                scorer=stamp.name,
+                fingerprint=stamp.fingerprint,
+                expected_hash=self.examples[number].expected_hash,
+                values=values if isinstance(values, dict) else {stamp.name: float(values)},
+                **fields,
+            )
+        )
+
+    def fill(self, outcomes, **fields):
+        """A row for each outcome: a number is a score, text an error, None a pending row."""
+        for row, outcome in enumerate(outcomes):
+            number, repeat = divmod(row, self.entry.repeats)
+            if isinstance(outcome, str):
+                self.answer(number, repeat, error=outcome)
+            elif outcome is not None:
+                self.score(number, self.answer(number, repeat, **fields), outcome)
+        self.stream.close()
+
+
+class Run:
+    def __init__(self, folder, **job):
+        execution = Execution(
+            version=FORMAT_VERSION,
+            id=f"exec_2026-01-01_000000_{next(_serial):08x}",
+            created_at="2026-01-01T00:00:00+00:00",
+            job=Job(dataset="questions.csv", models=[], root=str(folder), **job),
+            entries=[],
+            provenance=Provenance(),
+        )
+        self.stored = StoredExecution(JsonStore(folder / ".evalfleet"), execution, folder)
+
+    def add(self, model, examples, scorers=("exact",), repeats=1, fingerprint="1"):
+        if isinstance(examples, int):
+            examples = [example(number) for number in range(examples)]
+        name = f"datasets/{digest(examples)}"
+        self.stored.store.open(self.stored.id, name).replace(map(codec.encode, examples))
+        layout = Layout(inputs=["question"], shown=["question"], expected="answer")
+        entry = Entry(
+            model=model,
+            folder=file_name(model),
+            dataset=Snapshot(stream=name, source=name, total=len(examples), layout=layout),
+            scorers=[Stamp(name=scorer, fingerprint=fingerprint) for scorer in scorers],
+            repeats=repeats,
+        )
+        self.stored.execution.entries.append(entry)
+        self.stored.execution.job.models.append(ModelSpec(id=model, model=model))
+        self.stored.save()
+        return Results(self.stored, entry, examples)
+
+
+def stored_with(folder, outcomes, repeats=1, scorer="exact", **job):
+    """An execution in which each model has the given outcomes on one dataset."""
+    run = Run(folder, **job)
+    for model, rows in outcomes.items():
+        run.add(model, len(rows) // repeats, [scorer], repeats).fill(rows)
+    return run.stored
