@@ -1,8 +1,8 @@
 """Blocking calls to a service: tried again while that may help, and never for long."""
 
 import threading
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 from tenacity import RetryCallState, Retrying, retry_if_exception_type
 
@@ -67,7 +67,8 @@ class Caller:
             sleep=self.pause,
             reraise=True,
         )
-        return retrying(self._once, request)
+        result: T = retrying(self._once, request)
+        return result
 
     def pause(self, seconds: float = 0) -> None:
         if self.cancelled.wait(seconds):
@@ -90,15 +91,22 @@ class Caller:
         while (cause := causes[-1].__cause__ or causes[-1].__context__) and cause not in causes:
             causes.append(cause)
         for cause in causes:
-            reply = getattr(cause, "response", None)
-            if reply is not None and reply.status_code >= 300:
-                fault = http_fault(reply.status_code, reply.headers, reply.text)
-                return ServiceError(self.service, fault, reply.status_code)
-            if isinstance(cause, OSError) and not isinstance(cause, ValueError) and reply is None:
+            status, headers, body = _reply_in(cause)
+            if status >= 300:
+                return ServiceError(self.service, http_fault(status, headers, body), status)
+            if isinstance(cause, OSError) and not isinstance(cause, ValueError):
                 message = f"no reply ({one_line(str(causes[-1]) or type(cause).__name__)})"
                 return ServiceError(self.service, Fault(FaultKind.UNREACHABLE, message))
         message = f"the reply cannot be read ({type(error).__name__}: {one_line(str(error))})"
         return ServiceError(self.service, Fault(FaultKind.PASSING, message))
+
+
+def _reply_in(error: Any) -> tuple[int, Mapping[str, str], str]:
+    if (reply := getattr(error, "response", None)) is not None:
+        return reply.status_code, reply.headers, reply.text
+    if hasattr(error, "response_body"):
+        return error.status_code, error.response_headers, error.response_body
+    return 0, {}, ""
 
 
 def _error_of(state: RetryCallState) -> ServiceError:

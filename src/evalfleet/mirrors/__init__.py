@@ -1,0 +1,7 @@
+"""Copies of an execution's results in LangSmith and Braintrust. The store stays the truth."""
+
+from evalfleet.mirrors.catalog import adopt, check
+from evalfleet.mirrors.progress import unsent
+from evalfleet.mirrors.uploader import Uploader, sync
+
+__all__ = ["Uploader", "adopt", "check", "sync", "unsent"]

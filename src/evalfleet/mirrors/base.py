@@ -1,0 +1,78 @@
+"""The seam that every mirror implements, and what they all say about an experiment."""
+
+from collections.abc import Callable, Iterable
+from datetime import UTC, datetime
+from pathlib import PurePath
+from typing import Any, Protocol
+from uuid import NAMESPACE_OID, uuid5
+
+from evalfleet.job import Job
+from evalfleet.mirrors.receipts import Receipt, Receipts
+from evalfleet.records import Entry, Execution, Tally
+from evalfleet.store.ledger import Row
+
+Say = Callable[[str], None]
+Json = dict[str, Any]
+
+
+class Destination(Protocol):
+    """One model's experiment in a service. Each method is safe to kill and to repeat."""
+
+    def open(self, thorough: bool) -> None:
+        """Find or make the experiment, and note it in the receipts. `thorough` trusts no note."""
+
+    def send(self, rows: list[Row]) -> list[str | None]:
+        """Bring rows up to date, with receipts. For each, why it was refused, or None."""
+
+    def settle(self, tally: Tally, close: bool) -> None:
+        """Write the counts to the experiment."""
+
+    def compare(self, rows: Iterable[Row]) -> list[Receipt]:
+        """Read back rows that were sent. Returns truer receipts for those that differ."""
+
+
+class Mirror(Protocol):
+    """A service. It is made and used in one thread."""
+
+    title: str
+    replaces_rows: bool  # if not, an errored row is held back while a retry may mend it
+
+    def destination(self, entry: Entry, receipts: Receipts) -> Destination: ...
+
+    def may_send(self, entry: Entry, may_import: bool) -> bool:
+        """False while uploads must wait. `may_import` is true once no worker is running."""
+
+
+def dataset_title(job: Job) -> str:
+    return job.langsmith_dataset or PurePath(job.dataset).stem or "evalfleet"
+
+
+def describe(execution: Execution, entry: Entry) -> Json:
+    job = execution.job
+    facts = {
+        "model": entry.model,
+        "judge": ", ".join(judge.model for judge in job.judge) or None,
+        "node": job.node,
+        "execution_id": execution.id,
+        "git_commit": execution.provenance.git_commit,
+        "git_dirty": execution.provenance.git_dirty,
+        "num_repetitions": entry.repeats,
+    }
+    return {name: value for name, value in facts.items() if value is not None}
+
+
+def counts(tally: Tally) -> Json:
+    return {
+        "total_rows": tally.total,
+        "scored_rows": tally.scored,
+        "errored_rows": tally.errors,
+        "pending_rows": tally.pending,
+    }
+
+
+def iso_time(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="microseconds")
+
+
+def derived_id(*parts: str) -> str:
+    return str(uuid5(NAMESPACE_OID, "/".join(parts)))

@@ -1,0 +1,47 @@
+"""LangSmith: an experiment for each model, a run for each row, feedback for each score."""
+
+import threading
+
+from evalfleet.mirrors.base import Destination, Say
+from evalfleet.mirrors.langsmith.adoption import Adoption
+from evalfleet.mirrors.langsmith.destination import LangSmithDestination
+from evalfleet.mirrors.langsmith.examples import Datasets
+from evalfleet.mirrors.langsmith.workspace import Workspace
+from evalfleet.mirrors.receipts import Receipts
+from evalfleet.records import Entry
+from evalfleet.remote.service import ServiceError
+from evalfleet.store.execution import StoredExecution
+
+
+class LangSmithMirror:
+    title = "LangSmith"
+    replaces_rows = False
+
+    def __init__(self, stored: StoredExecution, say: Say, cancelled: threading.Event) -> None:
+        self._workspace = Workspace(stored, say, cancelled)
+        self._datasets = Datasets(self._workspace)
+        self._unreadable: set[str] = set()  # the folders of entries
+        self._down: ServiceError | None = None
+
+    def destination(self, entry: Entry, receipts: Receipts) -> Destination:
+        return LangSmithDestination(self._workspace, self._datasets, entry, receipts)
+
+    def may_send(self, entry: Entry, may_import: bool) -> bool:
+        """Not to an experiment whose runs are unknown: any row could be there already."""
+        experiment = self._workspace.stored.experiment(entry)
+        if experiment is None or not experiment.unread:
+            return True
+        if not may_import or entry.folder in self._unreadable:
+            return False
+        error = self._down
+        try:
+            if error is None:
+                Adoption(self._workspace, self._datasets, entry, experiment).run()
+                return True
+        except ServiceError as failure:
+            error = failure
+            self._down = failure if failure.outage else None
+        self._unreadable.add(entry.folder)
+        self._workspace.say(f"Could not fetch existing runs: {error}")
+        self._workspace.say(f"Uploads for {entry.model} wait until its experiment can be read.")
+        return False

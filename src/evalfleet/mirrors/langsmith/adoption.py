@@ -1,0 +1,262 @@
+"""Importing an experiment that another program began, so that it can be continued."""
+
+import math
+import time
+from contextlib import closing
+from functools import cached_property
+from typing import Any
+from uuid import uuid4
+
+from msgspec.structs import replace
+
+from evalfleet.errors import JobError
+from evalfleet.mirrors.base import Json
+from evalfleet.mirrors.langsmith.examples import Datasets
+from evalfleet.mirrors.langsmith.payloads import as_object, feedback_content
+from evalfleet.mirrors.langsmith.plan import ROOT
+from evalfleet.mirrors.langsmith.workspace import Workspace, metadata_of
+from evalfleet.mirrors.receipts import Receipt, Receipts
+from evalfleet.records import (
+    FORMAT_VERSION,
+    Answer,
+    Entry,
+    Example,
+    Experiment,
+    Launch,
+    Provenance,
+    Score,
+    Usage,
+)
+from evalfleet.remote.langsmith import is_uuid, parse_time
+from evalfleet.remote.langsmith_datasets import list_examples
+from evalfleet.remote.langsmith_runs import RunQuery, list_feedback, run_pages
+from evalfleet.store import codec
+from evalfleet.store.ledger import Step
+from evalfleet.support.hashing import digest
+from evalfleet.support.ids import short_id
+from evalfleet.support.text import plural
+
+_FIELDS = (
+    *("end_time", "status", "error", "reference_example_id", "inputs", "outputs", "extra"),
+    *("prompt_tokens", "completion_tokens", "total_cost"),
+)
+Feedback = dict[str, Json]  # by key
+
+
+class Adoption:
+    """Safe to kill and to repeat: a receipt ties a run to its row before the row is written."""
+
+    def __init__(
+        self, workspace: Workspace, datasets: Datasets, entry: Entry, experiment: Experiment
+    ) -> None:
+        self._workspace = workspace
+        self._datasets = datasets
+        self._entry = replace(entry, limit=None)  # a limit may be lifted later
+        self._experiment = experiment
+        self._launch: str | None = None
+
+    def run(self) -> None:
+        workspace, experiment = self._workspace, self._experiment
+        project = workspace.find_project(experiment.id, experiment.name)
+        if project is None:
+            workspace.say(f"{experiment.name} no longer exists in LangSmith. Making it anew.")
+            name = experiment.name
+            name = f"{experiment.prefix}-{short_id()}" if is_uuid(name) else name
+            project = {"id": str(uuid4()), "name": name}
+        else:
+            self._import(project)
+        found = replace(experiment, id=project["id"], name=project["name"], unread=False)
+        workspace.stored.save_experiment(self._entry, found)
+
+    def _import(self, project: Json) -> None:
+        entry, stored = self._entry, self._workspace.stored
+        dataset_id = project.get("reference_dataset_id")
+        if not dataset_id or entry.dataset.remote_id not in (None, dataset_id):
+            raise JobError(
+                f"{project['name']} in LangSmith is not an experiment on "
+                f"{stored.execution.job.dataset}. Name the dataset that it began on, or start "
+                "a new experiment with `evalfleet run`."
+            )
+        link = self._datasets.link(
+            dataset_id, entry, self._datasets.holds_our_copy(dataset_id, entry)
+        )
+        self._ledger = stored.ledger(entry)
+        self._numbers = {link(id_): number for id_, number in self._ledger.roster.index.items()}
+        self._receipts = Receipts(stored, entry, "langsmith")
+        with closing(self._ledger), closing(self._receipts):
+            self._receipts.live_at(self._workspace.home_of(project))
+            query = RunQuery(project["id"], roots_only=True, fields=_FIELDS)
+            for page in run_pages(self._workspace.service, query):
+                self._import_runs([run for run in page.runs if self._is_usable(run)])
+            self._ledger.stream.sync()
+        self._say_what_was_found(project["name"])
+
+    def _say_what_was_found(self, name: str) -> None:
+        receipts = self._receipts.rows.values()
+        self._workspace.say(f"Found {plural(len(receipts), 'finished run')} in {name}.")
+        if others := sum(receipt.other_answer for receipt in receipts):
+            self._workspace.say(
+                f"{plural(others, 'row')} got another answer here while the experiment could not "
+                "be read. LangSmith keeps its own answers and scores; reports use those made here."
+            )
+
+    def _is_usable(self, run: Json) -> bool:
+        finished = "end_time" in run and run.get("status", "success") == "success"
+        number = self._numbers.get(run.get("reference_example_id", ""))
+        if not finished or run.get("error") or number is None:
+            return False
+        return _was_asked(run, self._ledger.roster.example(number))
+
+    def _import_runs(self, runs: list[Json]) -> None:
+        feedback: dict[str, Feedback] = {run["id"]: {} for run in runs}
+        listed = list_feedback(self._workspace.service, list(feedback))
+        for item in sorted(filter(_is_automatic, listed), key=_standing):
+            feedback[item["run_id"]][item["key"]] = item
+        # Of two runs on one example, the one with more scores saves more.
+        for run in sorted(runs, key=lambda run: -len(self._scores(run, feedback[run["id"]]))):
+            self._import_run(run, feedback[run["id"]])
+
+    def _import_run(self, run: Json, feedback: Feedback) -> None:
+        scores, output = self._scores(run, feedback), _output(run)
+        if output is None and len(scores) < len(self._entry.scorers):
+            return  # hidden or missing, so scoring it would give a false zero
+        if (number := self._row_for(run)) is None:
+            return
+        row = self._ledger.row(number)
+        ours = row.answer if self._ledger.answers[number] == Step.DONE else None
+        attempt_id = ours.attempt_id if ours else run["id"]
+        receipt = Receipt(
+            example_id=row.example.id,
+            repeat=row.repeat,
+            attempt_id=attempt_id,
+            spans=(ROOT,),
+            run_id=run["id"],
+            run_start=parse_time(run["start_time"]).timestamp(),
+            imported=True,
+        )
+        if ours and as_object(ours.output, "output") != as_object(self._clean(output), "output"):
+            self._receipts.save([replace(receipt, other_answer=True)])
+            return
+        receipt.feedback_ids = {key: item["id"] for key, item in feedback.items()} or None
+        marks = {key: digest(feedback_content(*said)) for key, said in scores.items()}
+        self._receipts.save([replace(receipt, feedback=marks or None)])
+        if ours is None:
+            self._store(number, self._answer(run, number, output))
+        for stamp in self._entry.scorers if attempt_id == run["id"] else ():
+            if stamp.name in scores and self._ledger.scores[stamp.name][number] != Step.DONE:
+                value, comment = scores[stamp.name]
+                score = Score(
+                    example_id=row.example.id,
+                    repeat=row.repeat,
+                    attempt_id=attempt_id,
+                    scorer=stamp.name,
+                    fingerprint=stamp.fingerprint,
+                    expected_hash=row.example.expected_hash,
+                    values={stamp.name: value},
+                    comments={stamp.name: comment} if comment else {},
+                )
+                self._store(number, score)
+
+    def _row_for(self, run: Json) -> int | None:
+        """The row that already has this run, else a repeat of its example that has none."""
+        number, repeats = self._numbers[run["reference_example_id"]], self._entry.repeats
+        example_id = self._ledger.roster.ids[number]
+        held = [self._receipts.rows.get((example_id, repeat)) for repeat in range(repeats)]
+        own = [repeat for repeat, one in enumerate(held) if one and one.run_id == run["id"]]
+        free = [repeat for repeat, one in enumerate(held) if one is None]
+        noted = [repeat for repeat in free if repeat == metadata_of(run).get("repeat")]
+        choices = own or noted or free
+        return number * repeats + choices[0] if choices else None
+
+    def _scores(self, run: Json, feedback: Feedback) -> dict[str, tuple[float, str | None]]:
+        if self._edited_since(run):
+            return {}
+        return {
+            name: (float(item["score"]), self._clean(item.get("comment") or None))
+            for name in self._ledger.scores
+            if (item := feedback.get(name)) and _has_score(item)
+        }
+
+    def _edited_since(self, run: Json) -> bool:
+        """Whether its scores may have been held against another expected answer."""
+        pinned, seen = self._entry.dataset.remote_version, metadata_of(run).get("example_version")
+        if not pinned or not seen or parse_time(seen) >= parse_time(pinned):
+            return False
+        return parse_time(self._edit_times[run["reference_example_id"]]) > parse_time(seen)
+
+    @cached_property
+    def _edit_times(self) -> dict[str, str]:
+        dataset = self._entry.dataset
+        assert dataset.remote_id
+        listed = list_examples(self._workspace.service, dataset.remote_id, dataset.remote_version)
+        return {one["id"]: one.get("modified_at") or one["created_at"] for one in listed}
+
+    def _answer(self, run: Json, row: int, output: Any) -> Answer:
+        number, repeat = divmod(row, self._entry.repeats)
+        start, end = parse_time(run["start_time"]), parse_time(run["end_time"])
+        cost = run.get("total_cost")
+        return Answer(
+            example_id=self._ledger.roster.ids[number],
+            repeat=repeat,
+            attempt_id=run["id"],
+            started_at=start.timestamp(),
+            latency_s=(end - start).total_seconds(),
+            usage=Usage(  # LangSmith says 0 where it does not know
+                input_tokens=run.get("prompt_tokens") or None,
+                output_tokens=run.get("completion_tokens") or None,
+                cost_usd=float(cost or 0) or None,
+            ),
+            launch=self._launched(),
+            inputs_hash=self._ledger.question_hash(number),
+            output=self._clean(output),
+        )
+
+    def _clean(self, value: Any) -> Any:
+        return self._workspace.scrubber.value(value)
+
+    def _launched(self) -> str:
+        if self._launch is None:
+            self._launch = short_id()
+            launch = Launch(
+                version=FORMAT_VERSION,
+                id=self._launch,
+                model=self._entry.model,
+                started_at=time.time(),
+                provenance=Provenance(),
+            )
+            self._ledger.link(None, self._ledger.stream.append(codec.encode(launch)))
+        return self._launch
+
+    def _store(self, row: int, record: Answer | Score) -> None:
+        self._launched()
+        record.was = self._ledger.status(row)
+        self._ledger.apply(record, in_this_run=False)
+        record.status = self._ledger.status(row)
+        self._ledger.link(row, self._ledger.stream.append(codec.encode(record)))
+
+
+def _was_asked(run: Json, example: Example) -> bool:
+    """False if the example's inputs have been edited since this run."""
+    asked = run.get("inputs") or {}
+    if isinstance(asked.get("inputs"), dict) and "inputs" not in example.inputs:
+        asked = asked["inputs"]  # filed under the name of the target's parameter
+    return all(asked[name] == value for name, value in example.inputs.items() if name in asked)
+
+
+def _output(run: Json) -> Any:
+    outputs = run.get("outputs") or None
+    return outputs["output"] if outputs and list(outputs) == ["output"] else outputs
+
+
+def _is_automatic(feedback: Json) -> bool:
+    """What people have entered is neither taken for a scorer's nor ever overwritten."""
+    return (feedback.get("feedback_source") or {}).get("type") != "app"
+
+
+def _has_score(feedback: Json) -> bool:
+    score = feedback.get("score")
+    return isinstance(score, int | float) and math.isfinite(score)
+
+
+def _standing(feedback: Json) -> tuple[bool, str]:
+    return _has_score(feedback), feedback.get("modified_at") or feedback.get("created_at") or ""

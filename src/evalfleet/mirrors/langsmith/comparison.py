@@ -1,0 +1,75 @@
+"""Reading an experiment back and holding it against the store."""
+
+from collections.abc import Iterable
+from itertools import islice
+
+from msgspec.structs import replace
+
+from evalfleet.mirrors.base import Json
+from evalfleet.mirrors.langsmith.payloads import feedback_of, run_id
+from evalfleet.mirrors.langsmith.plan import ROOT, UNSURE, feedback_id, new_receipt
+from evalfleet.mirrors.langsmith.workspace import Workspace
+from evalfleet.mirrors.receipts import Receipt, Receipts
+from evalfleet.records import Entry
+from evalfleet.remote.langsmith_runs import RunQuery, list_feedback, list_runs
+from evalfleet.store.ledger import Row
+from evalfleet.support.hashing import digest
+from evalfleet.support.text import plural
+
+_ROWS_AT_ONCE = 50
+
+
+def compare(
+    workspace: Workspace, entry: Entry, receipts: Receipts, rows: Iterable[Row]
+) -> list[Receipt]:
+    assert receipts.home
+    query = RunQuery(receipts.home.id, fields=["parent_run_id"], page_size=1000)
+    is_root = {run["id"]: "parent_run_id" not in run for run in list_runs(workspace.service, query)}
+    differing = []
+    remaining = iter(rows)
+    while batch := list(islice(remaining, _ROWS_AT_ONCE)):
+        held = [receipts.rows[row.example.id, row.repeat] for row in batch]
+        run_ids = [receipt.run_id or receipt.attempt_id for receipt in held]
+        feedback = {item["id"]: item for item in list_feedback(workspace.service, run_ids)}
+        for row, receipt in zip(batch, held, strict=True):
+            truer = _as_read(row, receipt, is_root, feedback, receipts.home.salt)
+            if truer != receipt:
+                differing.append(replace(truer, state=""))
+    ours = {receipt.run_id or receipt.attempt_id for receipt in receipts.rows.values()}
+    others = sum(root and remote_id not in ours for remote_id, root in is_root.items())
+    if others and not differing:
+        workspace.say(
+            f"{entry.model} in LangSmith: {plural(others, 'other run')} (errored, superseded or "
+            "from another program). LangSmith cannot remove them."
+        )
+    return differing
+
+
+def _as_read(
+    row: Row, receipt: Receipt, runs: dict[str, bool], feedback: dict[str, Json], salt: str
+) -> Receipt:
+    assert row.answer
+    has_root = (receipt.run_id or receipt.attempt_id) in runs
+    if receipt.other_answer:
+        return receipt if has_root else new_receipt(row, salt)
+    calls = {score.spans[0].id: score.spans for score in row.scores if score.spans}
+    calls[ROOT] = [] if receipt.imported else row.answer.spans
+    whole = tuple(
+        name
+        for name in receipt.spans
+        if has_root and all(run_id(span.id, salt) in runs for span in calls.get(name, []))
+    )
+    marks = dict(receipt.feedback or {})
+    for key, content in feedback_of(row).items():
+        found = feedback.get(feedback_id(receipt, key))
+        if found is None:
+            marks[key] = UNSURE + digest(content)
+        elif not _says(found, content):
+            marks[key] = UNSURE
+    return replace(receipt, spans=whole, feedback=marks or None)
+
+
+def _says(found: Json, content: Json) -> bool:
+    score = found.get("score")
+    same_score = content["score"] == (None if score is None else round(score, 4))
+    return same_score and (found.get("comment") or None) == (content["comment"] or None)

@@ -1,0 +1,199 @@
+"""One model's experiment: making it, filling it, closing it."""
+
+import time
+from collections.abc import Iterable
+from datetime import datetime
+from uuid import uuid4
+
+from msgspec.structs import replace
+
+from evalfleet.mirrors.base import Json, counts, describe, iso_time
+from evalfleet.mirrors.langsmith.comparison import compare
+from evalfleet.mirrors.langsmith.examples import Datasets, Link, selection
+from evalfleet.mirrors.langsmith.payloads import WITHDRAWN, RunWriter
+from evalfleet.mirrors.langsmith.plan import is_old, plan_row
+from evalfleet.mirrors.langsmith.workspace import SALT_KEY, Workspace, metadata_of
+from evalfleet.mirrors.receipts import Receipt, Receipts
+from evalfleet.records import Entry, Experiment, Tally
+from evalfleet.remote.langsmith import is_uuid
+from evalfleet.remote.langsmith_ingest import Ingest, Item
+from evalfleet.remote.service import ServiceError
+from evalfleet.store.ledger import Row
+from evalfleet.support.ids import short_id
+
+
+class LangSmithDestination:
+    _link: Link
+    _writer: RunWriter
+    _ingest: Ingest
+
+    def __init__(
+        self, workspace: Workspace, datasets: Datasets, entry: Entry, receipts: Receipts
+    ) -> None:
+        self._workspace = workspace
+        self._stored = workspace.stored
+        self._datasets = datasets
+        self._entry = entry
+        self._receipts = receipts
+        self._redate = False  # the server has refused a run for its age
+
+    def open(self, thorough: bool) -> None:
+        experiment = self._stored.experiment(self._entry)
+        assert experiment
+        known = self._receipts.home
+        project = self._workspace.find_project(
+            known.id if known else experiment.id, experiment.name
+        )
+        project = project or self._create(experiment, deleted=known is not None)
+        if project["id"] != experiment.id:
+            self._stored.save_experiment(self._entry, replace(experiment, id=project["id"]))
+        home = self._workspace.home_of(project)
+        if known and known.id == home.id and not thorough:
+            home.examples = known.examples
+        self._receipts.live_at(home)
+
+        dataset_id = project["reference_dataset_id"]
+        our_copy = self._datasets.holds_our_copy(dataset_id, self._entry)
+        if our_copy and home.examples != selection(self._entry):
+            self._datasets.upload(dataset_id, self._entry)
+            self._receipts.live_at(replace(home, examples=selection(self._entry)))
+        self._link = self._datasets.link(dataset_id, self._entry, our_copy)
+        self._ingest = Ingest(self._workspace.service, home.id)
+        job, model = self._stored.execution.job, self._entry.model
+        is_chat = any(spec.id == model and job.is_chat(spec) for spec in job.models)
+        self._writer = RunWriter(
+            home.id, home.salt, model, is_chat, self._workspace.scrubber, _hidden_parts()
+        )
+
+    def _create(self, experiment: Experiment, deleted: bool) -> Json:
+        entry, execution = self._entry, self._stored.execution
+        metadata = describe(execution, entry)
+        if entry.dataset.remote_version:
+            metadata["dataset_version"] = entry.dataset.remote_version
+        if deleted:
+            self._workspace.say(f"{experiment.name} no longer exists in LangSmith. Making it anew.")
+            metadata[SALT_KEY] = short_id()
+        body = {
+            "id": experiment.id if is_uuid(experiment.id) and not deleted else str(uuid4()),
+            "name": experiment.name,
+            "reference_dataset_id": self._datasets.choose(entry),
+            "start_time": iso_time(self._start_time()),
+            "extra": {"metadata": metadata},
+            "num_examples": entry.total // entry.repeats,
+            "num_repetitions": entry.repeats,
+        }
+        try:
+            # The SDK's `create_project` would choose the id itself.
+            project: Json = self._workspace.service.request("POST", "/sessions", body)
+        except ServiceError as error:
+            if error.status != 409:
+                raise
+            if not (found := self._workspace.find_project(str(body["id"]), experiment.name)):
+                raise
+            return found  # the reply to an earlier try was lost
+        return project
+
+    def _start_time(self) -> float:
+        """No later than any run: the SDK looks for an experiment's runs only from here on."""
+        results = self._stored.unread_ledger(self._entry)
+        next(results.follow(), None)
+        results.close()
+        created = datetime.fromisoformat(self._stored.execution.created_at).timestamp()
+        return min(time.time(), created, *(one.started_at for one in results.launches.values()))
+
+    def send(self, rows: list[Row]) -> list[str | None]:
+        # One old row finds out whether the server has an age limit, so that a batch need not.
+        probe = len(rows) > 1 and not self._redate and _is_old(rows[0])
+        parts = [rows[:1], rows[1:]] if probe else [rows]
+        errors = [error for part in parts for error in self._send_whatever_their_age(part)]
+        return [str(error) if error else None for error in errors]
+
+    def _send_whatever_their_age(self, rows: list[Row]) -> list[ServiceError | None]:
+        errors = self._send(rows, self._redate)
+        late = [n for n, error in enumerate(errors) if error and _is_old(rows[n])]
+        if late and not self._redate:
+            for n, error in zip(late, self._send([rows[n] for n in late], True), strict=True):
+                errors[n] = error
+            self._redate = any(errors[n] is None for n in late)
+            if self._redate:
+                self._workspace.say(
+                    f"LangSmith refuses runs as old as those of {self._entry.model}. They are "
+                    "dated now, with true_start_time in their metadata."
+                )
+        return errors
+
+    def _send(self, rows: list[Row], redate: bool) -> list[ServiceError | None]:
+        plans = [
+            plan_row(row, self._receipts.of(row), self._writer, self._link(row.example.id), redate)
+            for row in rows
+        ]
+        for plan in plans:
+            for feedback_id in plan.withdrawals:
+                self._change(feedback_id, WITHDRAWN)
+        self._receipts.save([plan.intent for plan in plans], durably=True)
+        refused = self._ingest.send([item for plan in plans for item in plan.items])
+        self._receipts.save(
+            [plan.outcome for plan in plans if not plan.updates and plan.trace_id not in refused]
+        )
+        for plan in plans:
+            if plan.updates and plan.trace_id not in refused:
+                refused |= self._update(plan.updates)
+                if plan.trace_id not in refused:
+                    self._receipts.save([plan.outcome])
+        return [refused.get(plan.trace_id) for plan in plans]
+
+    def _update(self, updates: list[Json]) -> dict[str, ServiceError]:
+        for feedback in updates:
+            try:
+                if self._change(feedback["id"], feedback):
+                    continue
+                if refused := self._ingest.send([Item("feedback", feedback)]):
+                    return refused
+                # An earlier copy may have been there unseen, and this one ignored.
+                self._change(feedback["id"], feedback, must_exist=True)
+            except ServiceError as error:
+                if error.status not in (400, 413, 422):
+                    raise
+                return {feedback["trace_id"]: error}
+        return {}
+
+    def _change(self, feedback_id: str, content: Json, must_exist: bool = False) -> bool:
+        fields = {name: content[name] for name in WITHDRAWN}
+        try:
+            self._workspace.service.call(
+                lambda client: client.update_feedback(feedback_id, **fields),
+                also_retry=(404,) if must_exist else (),
+            )
+        except ServiceError as error:
+            if error.status != 404 or must_exist:
+                raise
+            return False
+        return True
+
+    def settle(self, tally: Tally, close: bool) -> None:
+        service, path = self._workspace.service, f"/sessions/{self._writer.project_id}"
+        project = service.request("GET", path)
+        metadata = metadata_of(project) | describe(self._stored.execution, self._entry)
+        if version := self._datasets.version(project["reference_dataset_id"], self._entry):
+            metadata["dataset_version"] = version
+        # The SDK's `update_project` would also send a null name and description.
+        body: Json = {
+            "extra": (project.get("extra") or {}) | {"metadata": metadata | counts(tally)}
+        }
+        if close:
+            body["end_time"] = iso_time(time.time())
+        service.request("PATCH", path, body)
+
+    def compare(self, rows: Iterable[Row]) -> list[Receipt]:
+        return compare(self._workspace, self._entry, self._receipts, rows)
+
+
+def _is_old(row: Row) -> bool:
+    return row.answer is not None and is_old(row.answer.started_at)
+
+
+def _hidden_parts() -> tuple[str, ...]:
+    from langsmith.utils import get_env_var
+
+    parts = ("inputs", "outputs", "metadata")
+    return tuple(part for part in parts if get_env_var(f"HIDE_{part.upper()}") == "true")

@@ -1,0 +1,39 @@
+"""The connection that one execution's uploads share, and finding its experiments."""
+
+import threading
+from functools import cached_property
+
+from evalfleet.mirrors.base import Json, Say
+from evalfleet.mirrors.receipts import Home
+from evalfleet.remote.langsmith import LangSmith, is_uuid
+from evalfleet.store.execution import StoredExecution
+from evalfleet.support.secrets import Scrubber
+
+SALT_KEY = "run_id_salt"
+
+
+class Workspace:
+    def __init__(self, stored: StoredExecution, say: Say, cancelled: threading.Event) -> None:
+        self.stored = stored
+        self.say = say
+        providers = stored.execution.job.providers.values()
+        self.scrubber = Scrubber(provider.api_key_env for provider in providers)
+        self._cancelled = cancelled
+
+    @cached_property
+    def service(self) -> LangSmith:
+        return LangSmith(cancelled=self._cancelled)
+
+    def find_project(self, project_id: str, name: str) -> Json | None:
+        found = self.service.find(f"/sessions/{project_id}") if is_uuid(project_id) else None
+        return found or self.service.find_project(name)
+
+    def home_of(self, project: Json) -> Home:
+        base = f"{self.service.web_url()}/o/{project['tenant_id']}"
+        link = f"{base}/datasets/{project['reference_dataset_id']}/compare?selectedSessions="
+        salt = metadata_of(project).get(SALT_KEY, "")
+        return Home(id=project["id"], link=link + project["id"], salt=salt)
+
+
+def metadata_of(project_or_run: Json) -> Json:
+    return (project_or_run.get("extra") or {}).get("metadata") or {}

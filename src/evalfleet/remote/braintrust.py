@@ -1,0 +1,54 @@
+"""The connection to Braintrust, through the SDK's API client, which shows every outcome."""
+
+import os
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from evalfleet.errors import JobError
+from evalfleet.remote.service import TIMEOUT_S, Caller, ServiceError
+from evalfleet.support.text import install_hint
+
+T = TypeVar("T")
+_KEY_ADVICE = "Set BRAINTRUST_API_KEY in the environment or in .env"
+
+
+class Braintrust:
+    """Making one logs in. Raises JobError for a bad key, and ServiceError if Braintrust is down."""
+
+    def __init__(
+        self,
+        retries: int = 4,
+        cancelled: threading.Event | None = None,
+        timeout_s: float = TIMEOUT_S,
+    ) -> None:
+        try:
+            from braintrust.api import BraintrustClient
+            from braintrust.api._transport import Transport
+        except ImportError:
+            raise JobError(
+                f"braintrust = true needs the braintrust extra. {install_hint('braintrust')}"
+            ) from None
+        key = os.environ.get("BRAINTRUST_API_KEY", "").strip()
+        if not key or not (key.isascii() and key.isprintable()):
+            raise JobError(f"Braintrust needs a key. {_KEY_ADVICE}.")
+        self._caller = Caller("Braintrust", retries, cancelled)
+        transport = Transport(enable_sdk_retries=False, request_timeout=timeout_s)
+        self._client = BraintrustClient(api_key=key, transport=transport)
+        self.app_url: str = self._client.router.app_url
+        try:
+            self.organization: str = self._caller.call(self._log_in)
+        except ServiceError as error:
+            if error.status not in (401, 403):
+                raise
+            raise JobError(f"The key was refused by {error}. {_KEY_ADVICE}.") from None
+
+    def _log_in(self) -> str:
+        try:
+            return self._client.auth.login().organization.name
+        except ValueError as error:  # as for a wrong BRAINTRUST_ORG_NAME
+            raise JobError(f"Braintrust: {error}") from None
+
+    def call(self, request: Callable[[Any], T]) -> T:
+        """Use the SDK's API client for something that is safe to repeat."""
+        return self._caller.call(lambda: request(self._client.openapi))
