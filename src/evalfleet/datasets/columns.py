@@ -12,7 +12,7 @@ from evalfleet.support.text import one_line, suggest
 INPUTS, OUTPUTS, REFERENCE, METADATA = "inputs", "outputs", "reference", "metadata"
 _SECTIONS = {name: name for name in (INPUTS, OUTPUTS, REFERENCE, METADATA)}
 _SECTIONS["reference_outputs"] = REFERENCE
-_MAX_LISTED = 40
+_MAX_LISTED = 20
 
 Label = str | tuple[str, str]  # a field's name as a row spells it, with its section if it has one
 
@@ -76,10 +76,13 @@ class Sample:
     def __init__(self, rows: list[Row], origin: Origin) -> None:
         self.origin = origin
         self.first_number = rows[0][0]
-        self.sectioned = any(
-            column_key(name) == INPUTS and isinstance(value, dict)
-            for name, value in rows[0][1].items()
-        )
+        self.sections = {
+            _SECTIONS.get(column_key(name))
+            for _, row in rows
+            for name, value in row.items()
+            if isinstance(value, dict)
+        }
+        self.sectioned = INPUTS in self.sections
         self.values: dict[Column, list[Any]] = {}
         known: dict[Any, Column] = {}
         for _, row in rows:
@@ -89,6 +92,7 @@ class Sample:
                 if not is_blank(value):
                     values.append(value)
         self.columns = list(self.values)
+        self.spelled = {column: column for column in self.columns}  # as the first row spells it
 
     def section(self, section: str) -> list[Column]:
         return [column for column in self.columns if column.section == section]

@@ -1,6 +1,5 @@
 """A dataset: rows from anywhere, turned into examples one at a time."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
@@ -8,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from evalfleet.datasets import promptfoo
+from evalfleet.datasets import notes, promptfoo
 from evalfleet.datasets.columns import Sample, flatten, listed
 from evalfleet.datasets.files import read_file
 from evalfleet.datasets.identity import as_json
@@ -19,16 +18,11 @@ from evalfleet.datasets.shaping import Shaper
 from evalfleet.errors import JobError
 from evalfleet.job import Job
 from evalfleet.records import Example
-from evalfleet.support.text import as_text, one_line, plural
+from evalfleet.support.text import as_text
 
 SAMPLE_ROWS = 1000
 _SAMPLE_BYTES = 8_000_000
 _MAX_SHAPERS = 1000
-# Expected answers that `exact` would almost never match, and the scorer that reads them.
-_BETTER_SCORERS = {
-    "numeric": re.compile(r"####[ \t]*-?[0-9][0-9,.]{0,40}\Z"),
-    "choice": re.compile(r"\A\([A-Z]\)\Z"),
-}
 
 
 class Dataset:
@@ -41,9 +35,8 @@ class Dataset:
         self._roles = Roles(Sample(head, origin), needs)
         self.layout = self._roles.layout
         self.notes = origin.notes  # lines for the user, complete once the examples are read
-        origin.note(self._summary())
-        if needs.default_scorer and self.layout.scorer == "exact":
-            self._suggest_scorer()
+        for note in (notes.columns_taken(self._roles), *notes.warnings(self._roles)):
+            origin.note(note)
 
     def examples(self) -> Iterator[Example]:
         """Every example in the dataset's order. Can be called once."""
@@ -73,40 +66,14 @@ class Dataset:
                 not_run.update(_kinds_not_run(example.expected))
             yield example
         if not_run:
-            kinds = ", ".join(f"{kind} ({plural(n, 'row')})" for kind, n in sorted(not_run.items()))
-            self._origin.note(
-                f"these promptfoo checks are not run, so their rows get no score from them: "
-                f"{kinds}. Use a judge or a scorer of your own for those."
-            )
+            self._origin.note(notes.checks_not_run(not_run))
 
     def _duplicate(self, example_id: str, number: int, first: int) -> JobError:
         return self._origin.error(
             number,
-            f"duplicate id '{one_line(example_id, 60)}', first used on {self._origin.unit} {first}. "
+            f"duplicate id {listed([example_id])}, first used on {self._origin.unit} {first}. "
             "Give each row its own id, or name another column as [columns] id.",
         )
-
-    def _summary(self) -> str:
-        layout, needs = self.layout, self._roles.needs
-        taken = layout.shown if needs.shown else layout.inputs
-        parts = [f"{'input' if len(taken) == 1 else 'inputs'} {listed(taken)}"]
-        if hidden := [name for name in layout.inputs if name not in taken]:
-            parts[0] += f" (not shown: {listed(hidden)})"
-        expected = [column.name for column in self._roles.assertions] or [layout.expected or ""]
-        parts.append(f"expected {listed(expected)}" if layout.expected else "no expected answer")
-        if needs.recorded:
-            parts.append(f"recorded {listed(needs.recorded)}")
-        parts.append(f"id {listed([layout.id])}" if layout.id else "ids from the inputs")
-        return "; ".join(parts) + "."
-
-    def _suggest_scorer(self) -> None:
-        answers = self._roles.expected_values
-        for scorer, pattern in _BETTER_SCORERS.items():
-            if answers and all(map(pattern.search, answers)):
-                self._origin.note(
-                    "`exact` wants the whole expected answer, letter for letter. "
-                    f'For these, set scorers = ["{scorer}"].'
-                )
 
 
 def open_dataset(job: Job) -> Dataset:

@@ -51,9 +51,10 @@ def _fit(rows: list[list[str]], needs: Needs) -> tuple[int, float, int]:
 
 def _is_spaced(rows: list[list[str]]) -> bool:
     """Whether the file was typed with a space after every delimiter."""
-    seconds = [row[1] for row in rows if len(row) > 1 and row[1]]
-    spaced = [cell.startswith(" ") for cell in seconds]
-    return len(spaced) > 1 and all(spaced[1:])
+    spaced = [[cell.startswith(" ") for cell in row[1:] if cell] for row in rows]
+    header, *body = [row for row in spaced if row] or [[False]]
+    cells = [cell for row in body for cell in row]
+    return all(header) and sum(cells) * 2 > len(cells)
 
 
 def _quotes_are_text(text: IO[str], skip: int) -> bool:

@@ -60,11 +60,8 @@ def _workbook_rows(file: IO[bytes], needs: Needs, origin: Origin) -> Iterator[Ro
 
 def _text_rows(file: IO[bytes], suffix: str, needs: Needs, origin: Origin) -> Iterator[Row]:
     encoding = detect_encoding(file, origin.name, needs.encoding)
-    if encoding.guessed:
-        origin.note(
-            f"not UTF-8, so read as {encoding.name}, which is a guess. "
-            'If letters look wrong, set encoding = "..." in the job file.'
-        )
+    if encoding.doubt:
+        origin.note(f'{encoding.doubt}. If letters look wrong, set encoding = "..." in the job.')
     with io.TextIOWrapper(file, encoding.name) as text:
         opening = text.read(4096).lstrip()[:1]
         text.seek(0)

@@ -87,7 +87,7 @@ def hash_inputs(inputs: dict[str, Any]) -> str:
 
 def hash_expected(expected: Any, reference: dict[str, Any]) -> str:
     # A list means "any of these", which text that merely looks like a list does not.
-    answer = [_text(item) for item in expected] if isinstance(expected, list) else _text(expected)
+    answer = expected if isinstance(expected, list) else _text(expected)
     return digest([answer, hash_inputs(reference)] if reference else [answer])
 
 

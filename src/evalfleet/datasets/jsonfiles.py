@@ -1,5 +1,6 @@
 """JSON Lines, read a line at a time, and JSON documents, held in memory as bytes."""
 
+import io
 import re
 from collections.abc import Iterator
 from typing import IO, Any
@@ -84,13 +85,11 @@ def _parse(decode: Any, data: bytes, first_line: int, origin: Origin) -> Any:
 
 
 def _whole(text: IO[str], origin: Origin) -> bytes:
-    chunks, size = [], 0
-    while chunk := text.read(1 << 20).encode():
-        chunks.append(chunk)
-        size += len(chunk)
-        if size > MAX_DOCUMENT_BYTES:
+    data = io.BytesIO()
+    while data.write(text.read(1 << 20).encode()):
+        if data.tell() > MAX_DOCUMENT_BYTES:
             raise origin.too_large()
-    return b"".join(chunks)
+    return data.getvalue()
 
 
 def _document_rows(data: bytes, origin: Origin) -> Iterator[Row]:
@@ -103,9 +102,33 @@ def _document_rows(data: bytes, origin: Origin) -> Iterator[Row]:
     if isinstance(top, list):
         rows = top
     elif key := _rows_key(top, origin):
-        rows, position = _outline(top[key]), data.find(top[key])
+        rows, position = msgspec.json.decode(top[key], type=list[msgspec.Raw]), data.find(top[key])
     else:
-        rows = [msgspec.Raw(data.strip())]
+        whole = _parse(_decode, data, 1, origin)
+        _check(whole, 1, origin)
+        origin.unit = "row"
+        return enumerate(_transposed(whole) or [whole], 1)
+    return _located(rows, data, position, origin)
+
+
+def _transposed(columns: dict[str, Any]) -> list[dict[str, Any]]:
+    """The rows of a table saved by column, as pandas and Hugging Face do unless told otherwise."""
+    first = next(iter(columns.values()), None)
+    if isinstance(first, dict) and all(map(str.isdecimal, first)):
+        places: list[Any] = list(first)
+    elif isinstance(first, list) and not any(isinstance(item, dict) for item in first):
+        places = list(range(len(first)))
+    else:
+        return []
+    for column in columns.values():
+        if type(column) is not type(first) or len(column) != len(first):
+            return []
+        if isinstance(column, dict) and list(column) != places:
+            return []
+    return [{name: column[place] for name, column in columns.items()} for place in places]
+
+
+def _located(rows: list[msgspec.Raw], data: bytes, position: int, origin: Origin) -> Iterator[Row]:
     line, counted = 1, 0
     for raw in rows:
         source = bytes(raw)
@@ -147,4 +170,5 @@ def _is_wrapper(line: str) -> bool:
         top = _outline(line)
     except (ValueError, RecursionError):
         return False
-    return any(names.plain(key) in _ROW_LISTS for key in _row_lists(top))
+    keys = _row_lists(top) if isinstance(top, dict) else []
+    return any(names.plain(key) in _ROW_LISTS for key in keys)

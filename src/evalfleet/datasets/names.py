@@ -34,8 +34,8 @@ QUERY = {"query", "sql", "gold_sql", "gold_query"}
 COMPANION = {
     *("context", "contexts", "passage", "paragraph", "document", "article", "story", "text"),
     *("instruction", "instructions", "system", "system_prompt", "schema", "table"),
-    *("choices", "options", "answer_choices", "answer_options"),
 }
+OPTION_LISTS = {"choices", "options", "answer_choices", "answer_options"}
 BOOKKEEPING = {
     *("category", "type", "subject", "tag", "tags", "difficulty", "level", "split", "source"),
     *("canary", "metadata", "note", "notes", "comment", "comments", "index", "idx"),
@@ -46,7 +46,8 @@ _TELLING_WORDS = {
     *("correct", "incorrect", "solution", "explanation", "rationale", "reasoning", "verdict"),
     *("output", "outputs", "prediction", "response", "completion", "score"),
 }
-_KNOWN = {*ID, *COMPANION}.union(*EXPECTED, *QUESTION)
+_KNOWN = {*ID, *COMPANION, *OPTION_LISTS}.union(*EXPECTED, *QUESTION)
+_NUMBERED_OPTION = re.compile(r"(?:option|choice)_?[0-9]")
 _OPTION = re.compile(r"(?:(?:option|choice|answer)_)?([a-j])")
 
 
@@ -64,6 +65,10 @@ def is_known(name: str) -> bool:
 
 def may_give_answer_away(name: str) -> bool:
     return not _TELLING_WORDS.isdisjoint(plain(name).split("_"))
+
+
+def is_unlettered_option(name: str) -> bool:
+    return plain(name) in OPTION_LISTS or _NUMBERED_OPTION.fullmatch(plain(name)) is not None
 
 
 def option_letter(name: str) -> str | None:

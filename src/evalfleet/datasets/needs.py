@@ -21,9 +21,8 @@ class Needs(Struct, kw_only=True):
     recorded: list[str]
     shown: bool  # some chat model has no prompt
     expected: bool  # every row must have an expected answer
-    plain_expected: bool  # and a built-in scorer reads it
-    empty_list_is_answer: bool  # rather than a list of no answers
-    default_scorer: bool
+    builtins: list[str]  # the built-in scorers that the job names
+    default_scorer: bool  # it names neither scorer nor judge
 
     @property
     def names(self) -> list[str]:
@@ -36,8 +35,8 @@ def needs_of(job: Job) -> Needs:
     templates = [
         text for spec in job.models for text in (job.prompt_for(spec), job.system_for(spec)) if text
     ]
-    default_scorer = job.scorers is None and not job.judge
-    builtin = default_scorer or any(":" not in spec.scorer for spec in job.scorers or [])
+    default_scorer = not job.scorers and not job.judge
+    builtins = sorted({spec.scorer for spec in job.scorers or [] if ":" not in spec.scorer})
     return Needs(
         columns=job.columns or Columns(),
         encoding=job.encoding,
@@ -46,9 +45,8 @@ def needs_of(job: Job) -> Needs:
         braced=sorted({name for template in templates for name in braced(template)}),
         recorded=sorted({spec.recorded_column for spec in job.models if spec.recorded_column}),
         shown=any(job.is_chat(spec) and job.prompt_for(spec) is None for spec in job.models),
-        expected=builtin or any(judge.rubric is None for judge in job.judge),
-        plain_expected=builtin,
-        empty_list_is_answer=any(spec.scorer == "json" for spec in job.scorers or []),
+        expected=default_scorer or bool(builtins) or any(not judge.rubric for judge in job.judge),
+        builtins=builtins,
         default_scorer=default_scorer,
     )
 

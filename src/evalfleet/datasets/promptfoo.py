@@ -20,6 +20,7 @@ _OTHER = re.compile(
     r"|(is-valid|model-graded|context|rouge|trace)-[a-z0-9-]+|trajectory|promptfoo"
 )
 _CELL = re.compile(r"(not-)?([a-z][a-z0-9-]{0,40})(?:\([0-9.]{1,20}\))?(?::(.*))?", re.DOTALL)
+_TEMPLATE = re.compile(r"\{\{ ?[A-Za-z_]")
 _EXPECTED_COLUMN = re.compile(r"__expected[0-9]*", re.IGNORECASE)
 
 
@@ -41,13 +42,16 @@ def assertions(expected: Any) -> list[Assertion]:
 
 
 def _parse(cell: str) -> Assertion:
-    match = _CELL.fullmatch(cell.strip())
-    if not match or not (match[2] in RUN or _OTHER.fullmatch(match[2])):
-        return Assertion("equals", cell.strip())
-    if match[3] is None and "-" not in match[2]:  # a plain word, such as "python"
-        return Assertion("equals", cell.strip())
-    value = (match[3] or "").strip()
-    return Assertion("file" if value.startswith("file://") else match[2], value, bool(match[1]))
+    assertion = Assertion("equals", cell.strip())
+    match = _CELL.fullmatch(assertion.value)
+    known = match and (match[2] in RUN or _OTHER.fullmatch(match[2]))
+    if match and known and (match[3] is not None or "-" in match[2]):  # "python" is just a word
+        assertion = Assertion(match[2], (match[3] or "").strip(), negated=bool(match[1]))
+    if assertion.is_run and assertion.value.startswith("file://"):
+        return assertion._replace(kind="file")
+    if assertion.is_run and _TEMPLATE.search(assertion.value):
+        return assertion._replace(kind="{{template}}")
+    return assertion
 
 
 def is_expected_column(name: str) -> bool:

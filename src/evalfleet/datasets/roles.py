@@ -1,7 +1,8 @@
 """Deciding what each column is for, from its name, the job and the first rows."""
 
+from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from operator import attrgetter
 
 from evalfleet.datasets import names, promptfoo
 from evalfleet.datasets.columns import INPUTS, OUTPUTS, REFERENCE, Column, Place, Sample, listed
@@ -13,15 +14,11 @@ from evalfleet.support.templates import looks_like_column
 from evalfleet.support.text import as_text, one_line
 
 
-@dataclass
 class Roles:
     """The rules also cover a column that first appears after the sample."""
 
-    sample: Sample
-    needs: Needs
-
-    def __post_init__(self) -> None:
-        sample, chosen = self.sample, self.needs.columns
+    def __init__(self, sample: Sample, needs: Needs) -> None:
+        self.sample, self.needs, chosen = sample, needs, needs.columns
         self.chosen = [
             sample.column(name, f"[columns] input = '{name}'", INPUTS) for name in chosen.input
         ]
@@ -42,6 +39,7 @@ class Roles:
         self.inputs = [column for column in sample.columns if self.is_input(column)]
         self._check_inputs()
         self.shown = self._shown()
+        self.options = _options(self.inputs)
 
     def is_input(self, column: Column) -> bool:
         if column in self.prompted:
@@ -69,6 +67,19 @@ class Roles:
     def is_recorded(self, column: Column) -> bool:
         return any(place.covers(column) for place in self.recorded.values())
 
+    def comes_too_late(self, column: Column) -> bool:
+        """Whether having this column in the sample might have changed what was decided."""
+        if column in self.sample.values or column == self.id:
+            return False
+        if column.section:
+            unshown = column.section == INPUTS and self.needs.shown and not self.chosen
+            return unshown or (column.section == REFERENCE != self.reference_section)
+        if self.chosen and self.expected:
+            return False
+        return names.is_known(column.name) or bool(
+            self.options and names.option_letter(column.name)
+        )
+
     def _free(self, columns: Iterable[Column]) -> list[Column]:
         """Those that the job has given no other part."""
         taken = [*self.chosen, self.id]
@@ -93,7 +104,7 @@ class Roles:
 
     def _reference_section(self) -> str | None:
         """Beside a reference, `outputs` is what some model once said."""
-        if self.sample.section(REFERENCE):
+        if self.sample.sectioned and REFERENCE in self.sample.sections:
             return REFERENCE
         beside = _first_group(self._free(self.sample.section("")), names.EXPECTED[:-1])
         return OUTPUTS if not beside and self._free(self.sample.section(OUTPUTS)) else None
@@ -132,7 +143,7 @@ class Roles:
             found = [c for c in references if c.key.removeprefix("output_") in answers]
         if len(found) == 1:
             return Place(found[0])
-        if self.needs.plain_expected or not self.reference_section:
+        if self.needs.builtins or self.needs.default_scorer or not self.reference_section:
             raise self._no_expected(found or references, references)
         return Place(None, section=self.reference_section)
 
@@ -152,8 +163,8 @@ class Roles:
     def _check_inputs(self) -> None:
         if not self.inputs:
             raise self.sample.undecided("no column is left as an input.", ['input = "question"'])
-        keys = [column.key for column in self.inputs]
-        if twins := [column.path for column in self.inputs if keys.count(column.key) > 1]:
+        keys = Counter(column.key for column in self.inputs)
+        if twins := [column.path for column in self.inputs if keys[column.key] > 1]:
             raise JobError(f"{self.sample.origin.name}: of {listed(twins)}, only one can be input.")
 
     def _shown(self) -> list[Column]:
@@ -171,7 +182,7 @@ class Roles:
             raise self.sample.undecided(
                 "it is not clear which columns to show the model.",
                 [f"input = [{', '.join(_toml(column.path) for column in guess[:8])}]"],
-                'A line such as prompt = "... {column} ..." would say. Or: ',
+                'A line such as prompt = "... {column} ..." would settle it too. ',
             )
         return shown
 
@@ -206,7 +217,7 @@ class Roles:
     def _scorer(self) -> str:
         if self.assertions:
             return "promptfoo"
-        letters = {names.option_letter(column.name) for column in _options(self.inputs)}
+        letters = {names.option_letter(column.name) for column in self.options}
         answers = [value.strip("()").upper() in letters for value in self.expected_values]
         return "choice" if sum(answers) * 2 > len(answers) else "exact"
 
@@ -240,9 +251,9 @@ def _question(columns: list[Column]) -> list[Column]:
     if len(found) != 1:
         return []
     beside = [c for c in rest if c not in found and names.plain(c.name) in names.COMPANION]
-    beside.sort(key=lambda column: column.key)
-    after = [column for column in beside if column.key.endswith(("choices", "options"))]
-    return [*(column for column in beside if column not in after), *found, *after, *options]
+    after = [c for c in rest if c not in found and names.is_unlettered_option(c.name)]
+    by_name = attrgetter("key")
+    return [*sorted(beside, key=by_name), *found, *sorted(after, key=by_name), *options]
 
 
 def _toml(name: str) -> str:

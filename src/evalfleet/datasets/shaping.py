@@ -1,5 +1,6 @@
 """Making one example of one row. All that can be worked out once per set of fields is."""
 
+from collections import Counter
 from collections.abc import Callable
 from operator import itemgetter
 from typing import Any
@@ -23,10 +24,10 @@ class Shaper:
         self._labels = self._by_column(labels, number)
         self._inputs = self._named(roles.is_input)
         # A prompt needs a value for each of its columns, even in a row that leaves one out.
-        wanted = [*roles.prompted, *roles.shown, *roles.chosen]
-        self._absent = dict.fromkeys(
-            c.name for c in roles.inputs if c in wanted and c not in self._labels
-        )
+        wanted = [*roles.prompted, *roles.shown]
+        self._absent = dict.fromkeys(c.name for c in wanted if c not in self._labels)
+        if roles.sample.sectioned and not self._inputs:
+            raise self._origin.error(number, 'the row has no "inputs". Add them, or remove it.')
         self._shown = [column.name for column in roles.shown] if roles.needs.shown else []
         self._id = self._labels.get(roles.id)
         self._expected = self._assertions if roles.assertions else self._getter(roles.expected)
@@ -72,8 +73,8 @@ class Shaper:
         return example
 
     def _without_expected(self, number: int, value: Any) -> Any:
-        if value == [] and self._roles.needs.empty_list_is_answer:
-            return value
+        if value == [] and "json" in self._roles.needs.builtins:
+            return value  # to the other scorers it is a list of no answers
         if self._needs_expected:
             raise self._origin.error(
                 number,
@@ -84,7 +85,6 @@ class Shaper:
 
     def _by_column(self, labels: tuple[Label, ...], number: int) -> dict[Column, Label]:
         """Each field under the spelling that the dataset first gave its column."""
-        spelled = {column: column for column in self._roles.sample.columns}
         by_column: dict[Column, Label] = {}
         for label in labels:
             column = Column.of(label)
@@ -94,7 +94,13 @@ class Shaper:
                     f"two fields are named {listed([column.name])}, but for case or spaces. "
                     "Give each its own name.",
                 )
-            by_column[spelled.get(column, column)] = label
+            if self._roles.comes_too_late(column):
+                raise self._origin.error(
+                    number,
+                    f"{listed([column.path])} first appears here, after the columns were chosen. "
+                    "Add it to the first row too; null will do.",
+                )
+            by_column[self._roles.sample.spelled.get(column, column)] = label
         return by_column
 
     def _named(self, wanted: Callable[[Column], bool]) -> list[tuple[str, Label]]:
@@ -125,12 +131,10 @@ class Shaper:
             and not roles.is_reference(column)
             and (column.section or not roles.is_recorded(column))
         }
-        keys = [column.key for column in rest]
+        keys = Counter(column.key for column in rest)
         return [
             (
-                promptfoo.metadata_name(
-                    column.name if keys.count(column.key) == 1 else column.path
-                ),
+                promptfoo.metadata_name(column.name if keys[column.key] == 1 else column.path),
                 label,
                 not column.name.startswith(UNNAMED),
             )

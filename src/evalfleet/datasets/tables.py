@@ -4,10 +4,13 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice
 from string import ascii_uppercase
+from typing import Any
+
+import msgspec
 
 from evalfleet.datasets import names
 from evalfleet.datasets.needs import Needs
-from evalfleet.datasets.rows import Origin, Row
+from evalfleet.datasets.rows import Origin, Row, is_too_deep
 from evalfleet.support.templates import column_key
 from evalfleet.support.text import one_line, plural
 
@@ -35,7 +38,7 @@ def rows_of(records: Iterator[Cells], needs: Needs, origin: Origin) -> Iterator[
     else:
         header, repeated = _header(head[start], origin), top[start]
         start += 1
-    width = len(header)
+    width, lists, repeats = len(header), _list_columns(header), 0
     for number, cells in chain(head[start:], filled):
         if len(cells) != width:
             if any(map(str.strip, cells[width:])):
@@ -46,9 +49,31 @@ def rows_of(records: Iterator[Cells], needs: Needs, origin: Origin) -> Iterator[
                 )
             cells = cells + [""] * (width - len(cells))
         if cells == repeated:
-            origin.note(f"skipped {origin.unit} {number}, which repeats the header.")
-        else:
-            yield number, dict(zip(header, cells, strict=False))
+            repeats += 1
+            continue
+        row: dict[str, Any] = dict(zip(header, cells, strict=False))
+        for name, item_type in lists:
+            row[name] = _list_or_text(row[name], item_type)
+        yield number, row
+    if repeats:
+        origin.note(f"skipped {plural(repeats, origin.unit)} that repeated the header.")
+
+
+def _list_columns(header: list[str]) -> list[tuple[str, type]]:
+    """Chat messages and `ideal` answers are lists, which a table can hold only as JSON."""
+    kinds: dict[str, type] = {"messages": dict}
+    if "ideal" in map(column_key, header):
+        kinds |= {"input": dict, "ideal": str}
+    return [(name, kinds[column_key(name)]) for name in header if column_key(name) in kinds]
+
+
+def _list_or_text(cell: str, item_type: type) -> Any:
+    try:
+        value = msgspec.json.decode(cell, type=list)
+    except (ValueError, RecursionError):
+        return cell
+    fits = value and all(isinstance(item, item_type) for item in value) and not is_too_deep(value)
+    return value if fits else cell
 
 
 def known_names(cells: list[str], needs: Needs) -> int:
@@ -84,7 +109,9 @@ def _multiple_choice_header(rows: list[list[str]]) -> list[str] | None:
     """MMLU's files have no header: a question, its options, and the right one's letter."""
     width = _reach(rows[0])
     letters = list(ascii_uppercase[: max(width - 2, 0)])
-    fits = [_reach(cells) == width and cells[width - 1].strip() in letters for cells in rows]
+    fits = [
+        _reach(cells) == width and cells[width - 1].strip().upper() in letters for cells in rows
+    ]
     if 2 <= width - 2 <= 10 and fits[0] and sum(fits) * 3 >= len(fits) * 2:
         return ["question", *letters, "answer"]
     return None

@@ -4,6 +4,8 @@ An answer in which nothing can be found is wrong. An expected value that cannot 
 ValueError, whatever the answer: that row has no score, rather than a zero or a free pass.
 """
 
+import csv
+import io
 import math
 import re
 import unicodedata
@@ -39,9 +41,7 @@ def exact(*, ignore_case: bool = False) -> Check:
     def check(output: Any, expected: Any) -> bool:
         if isinstance(output, list) and _same_json(output, expected):
             return True
-        return any(
-            equal(output, each) or equal(_sole_field(output), each) for each in _any_of(expected)
-        )
+        return any(equal(output, each) for each in _any_of(expected))
 
     return check
 
@@ -63,7 +63,7 @@ def numeric(*, tolerance: float = 0, relative_tolerance: float = 0) -> Check:
 
     def check(output: Any, expected: Any) -> bool:
         wanted = _read_each(expected, extraction.find_number, "number")
-        found = extraction.find_number(_text(_sole_field(output)))
+        found = extraction.find_number(_text(output))
         if found is None:
             return False
         return any(
@@ -76,7 +76,7 @@ def numeric(*, tolerance: float = 0, relative_tolerance: float = 0) -> Check:
 def choice() -> Check:
     def check(output: Any, expected: Any) -> bool:
         wanted = _read_each(expected, extraction.labelled_choice, "option's letter")
-        return extraction.find_choice(_text(_sole_field(output))) in wanted
+        return extraction.find_choice(_text(output)) in wanted
 
     return check
 
@@ -110,7 +110,8 @@ def regex(
     def check(output: Any, expected: Any) -> bool:
         if extract_expected:
             expected = _read_each(expected, extract_expected, "match for expected_pattern")
-        return comparers[compare](extract(_text(_sole_field(output))), expected)
+        found = extract(_text(output))
+        return comparers[compare](found, expected) and found is not None
 
     return check
 
@@ -129,7 +130,7 @@ def json(*, any_of: bool = False) -> Check:
 
 def promptfoo() -> Check:
     def check(output: Any, expected: Any) -> bool:
-        text = _text(_sole_field(output))
+        text = _text(output)
         # Lists, not generators: a check that cannot be run must raise whatever the others say.
         results = [
             [_holds(assertion, text) != assertion.negated for assertion in assertions(each)]
@@ -151,11 +152,6 @@ def _text(value: Any, ignore_case: bool = False) -> str:
     text = "" if value is None else as_text(value).strip().replace("\r\n", "\n")
     text = unicodedata.normalize("NFC", text)
     return text.casefold() if ignore_case else text
-
-
-def _sole_field(output: Any) -> Any:
-    """A function that returns {"answer": 4} has answered 4."""
-    return next(iter(output.values())) if isinstance(output, dict) and len(output) == 1 else output
 
 
 def _searchable(output: Any, expected: Any) -> list[Any]:
@@ -216,7 +212,13 @@ def _holds(assertion: Assertion, text: str) -> bool:
         raise ValueError(f"promptfoo's '{kind}' check is not one that evalfleet runs")
     if kind == "is-json":
         return extraction.parse_json(text) is not NOTHING
-    listed = value.split(",") if kind.endswith(("-any", "-all")) else [value]
+    listed = [value]
+    if kind.endswith(("-any", "-all")):
+        listed = [
+            part
+            for row in csv.reader(io.StringIO(value, None), skipinitialspace=True)
+            for part in row
+        ]
     parts = [part.strip() for part in listed if part.strip()]
     if not parts:
         raise ValueError(f"promptfoo's '{kind}' check has no value")

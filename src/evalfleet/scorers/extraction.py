@@ -58,19 +58,25 @@ def _decimal(digits: str) -> Fraction:
     return Fraction(final if _PLAIN.fullmatch(final) else final.rpartition(".")[2])
 
 
+_SHORT_ANSWER = 200
 _DECORATION = re.compile(r"\\(?:text|textbf|mathrm|mathbf)(?=\{)|\\[()\[\]]|[*_`$\"“”]")
 _LONE = re.compile(r"[(\[]?([A-Za-z])[)\]]?[.:]?")
 _LETTER = r"(?:[(\[{]{1,2}([A-Za-z])[)\]}]|([A-Z])(?![\w'’]|[-.]\w)|([a-z])(?=[.)]?[ \t]*+$))"
 _DECLARED = re.compile(
-    r"(?i:\b(?:answer|(?:correct|best|right) (?:option|choice))"
+    r"(?i:\b(?<!wrong )(?<!incorrect )(?:answer|(?:correct|best|right) (?:option|choice))"
     r"(?:(?: is| would be| must be| should be)[ ]?:?|[ ]?[:=])"
     r"|\bI (?:would )?(?:choose|pick|select)|<answer>|\\boxed)"
     rf"\s{{0,20}}+(?i:(?:option|choice|letter) )?{_LETTER}",
     re.MULTILINE,
 )
-_HEDGE = re.compile(r"\)?[ ]?(?:,|/|&|,? ?or|,? ?and)[ ]?\(?[A-Z](?![\w'’])(?! [a-z])")
+_HEDGE = re.compile(
+    r"\)?(?:,? ?(?:or|and|/|&) ?(?:option )?\(?(?!I [a-z])[A-Z]|, ?\(?[A-Z](?! (?!or |and )[a-z]))"
+    r"(?![\w'’])"
+)
 _WORD_AFTER = re.compile(r" (?!because\b|since\b|as\b|is\b|which\b)[a-z0-9]")
-_LABEL = re.compile(r"^[ \t]*+(?:\(([A-Za-z])\)|([A-Z])(?:[.):](?!\w)| - |[ \t]*+$))", re.MULTILINE)
+_LABEL = re.compile(
+    r"^[ \t]*+(?:\(([A-Za-z])\)|([A-Z])(?:[.):](?!\w)| - |,? because |[ \t]*+$))", re.MULTILINE
+)
 _MENTION = re.compile(
     r"(?<!\w)\(([A-Z])\)|\b(?i:option|choice) ([A-Z])\b|\b([A-Z]) is (?:the )?(?:correct|right)\b"
 )
@@ -83,15 +89,17 @@ def find_choice(text: str) -> str | None:
     declared = last(match for match in _DECLARED.finditer(text) if not _is_a_word(match))
     if declared:
         return None if _HEDGE.match(text, declared.end()) else _letter(declared)
+    lone = [_LONE.fullmatch(line.strip()) for line in text.split("\n")]
+    if (edge := lone[0] or lone[-1]) and len({_letter(match) for match in lone if match}) == 1:
+        return _letter(edge)
     labels = {_letter(match) for match in _LABEL.finditer(text)}
-    if lone := _LONE.fullmatch(text.rpartition("\n")[2].strip()):
-        return _letter(lone)
-    if opening := _LABEL.match(text):
-        alone = not text[opening.end() :].partition("\n")[0].strip()
-        if alone or len(labels) == 1:
-            return None if _HEDGE.match(text, opening.end()) else _letter(opening)
+    if (opening := _LABEL.match(text)) and len(labels) == 1:
+        return None if _HEDGE.match(text, opening.end()) else _letter(opening)
+    # In a longer text, a letter that is only mentioned may be reasoning that was cut short.
+    if len(text) > _SHORT_ANSWER or _DENIAL.search(text):
+        return None
     named = labels | {_letter(match) for match in _MENTION.finditer(text)}
-    return named.pop() if len(named) == 1 and not _DENIAL.search(text) else None
+    return named.pop() if len(named) == 1 else None
 
 
 def labelled_choice(text: str) -> str | None:
@@ -129,8 +137,8 @@ def _json_spans(text: str) -> Iterator[str]:
     yield text
     for block in reversed(text.split("```")[1::2]):
         yield block[4:] if block[:4].lower() == "json" else block
-    spans = sorted((text.find(left), text.rfind(right)) for left, right in ("{}", "[]"))
-    yield from (text[start : end + 1] for start, end in spans if 0 <= start < end)
+    spans = [text[text.find(left) : text.rfind(right) + 1] for left, right in ("{}", "[]")]
+    yield from sorted((span for span in spans if len(span) > 1), key=len, reverse=True)
 
 
 def last(matches: Iterator[re.Match[str]]) -> re.Match[str] | None:

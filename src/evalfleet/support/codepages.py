@@ -23,22 +23,27 @@ _ALPHABETS = {
         "čćđšž",  # Croatian, Slovene
         "ăâîşţ",  # Romanian
     ),
+    "cp1254": ("âçğıîöşûü",),  # Turkish
 }
 # Spellings that mostly arise from reading one of these code pages as the other.
 _MISREAD = {
     "cp1252": re.compile(
-        r"[ìòù][a-z]|\bè\w|è[aeiouyáíéýk]|[aeiou]è|ø[aiáíì]|[aeiou]æ\b|[aeiou]ø\b|õ(?!e)"
-        r"|ã(?![oe])|[a-z][¹³¾¼£¥¯¿ºª][a-z]|[¹³¾¼£¥¯][a-z]|[a-z]{2}[¹³¿]|\bœ[^u]"
+        r"[ìòù][a-z]|[bmpv]ì|eò|\bè\w|è[aeiouyáíéýk]|[aou]è|ø[aiáíì]|[aeiouê]æ\b|[aeiou]ø\b"
+        r"|õ(?!e)|ã(?![oe]|s?\b)|ñ(?![aeiouáéíóú])|ê[bdgkrz]|\bœ[^iu]"
+        r"|[a-z][¾¼£¥¯¿ºª][a-z]|[¹³¾¼£¥¯][a-z]|[a-z][¹¿]|[a-ln-z]³"
     ),
     "cp1250": re.compile(r"\b[čŕ]\b|ăo|őe|ń[aeiou]|[łż][0-9]|śu"),
+    "cp1254": re.compile(r"\bğ"),
 }
+_PUNCTUATION = "…‘’“”•–—\u00a0".encode("cp1252")
 _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
 
 
 def likeliest(sample: bytes) -> str | None:
     """The code page in which `sample`, some whole lines, reads most like a language."""
     beyond_ascii = len(re.findall(rb"[\x80-\xff]", sample))
-    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{4,}", sample)))
+    runs = re.findall(rb"[\x80-\xff]{4,}", sample)
+    in_runs = sum(len(run) for run in runs if run.strip(_PUNCTUATION))
     if in_runs * 3 > beyond_ascii:  # whole words without a Latin letter
         return _other_script(sample)
     oddities = {page: _oddities(sample, page) for page in _ALPHABETS}

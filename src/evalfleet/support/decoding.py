@@ -21,7 +21,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
 
 class Encoding(NamedTuple):
     name: str
-    guessed: bool = False
+    doubt: str | None = None  # why it may be the wrong one
 
 
 def read_text(path: Path) -> str:
@@ -47,12 +47,14 @@ def detect_encoding(file: IO[bytes], name: str, declared: str | None = None) -> 
     encoding = Encoding(certain or "utf-8")
     line = _first_bad_line(file, encoding.name)
     if line and not certain and (guess := _guess(file)):
-        encoding = Encoding(guess, guessed=True)
+        encoding = Encoding(guess, f"not UTF-8, so read as {guess}, which is a guess")
         line = _first_bad_line(file, guess)
+    elif certain and not certain.startswith("utf") and _is_utf8_beyond_ascii(file):
+        encoding = Encoding(certain, f"read as {certain}, as set, though it looks like UTF-8")
     if line:
         raise JobError(
-            f"{name}, line {line}: this is not {encoding.name.removesuffix('-sig')} text. "
-            "Mend that line, or save the file again as UTF-8."
+            f"{name}, line {line}: a byte here is not {encoding.name.removesuffix('-sig')} text. "
+            "Mend that line, or save the file again in one encoding, best UTF-8."
         )
     file.seek(0)
     return encoding
@@ -101,6 +103,13 @@ def _first_bad_line(file: IO[bytes], encoding: str) -> int | None:
             return line
         if not chunk:
             return None
+
+
+def _is_utf8_beyond_ascii(file: IO[bytes]) -> bool:
+    if _first_bad_line(file, "utf-8"):
+        return False
+    file.seek(0)
+    return not all(chunk.isascii() for chunk in iter(lambda: file.read(_CHUNK), b""))
 
 
 def _guess(file: IO[bytes]) -> str | None:

@@ -1,0 +1,66 @@
+"""What the user is told about how a dataset was read."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+from evalfleet.datasets import names
+from evalfleet.datasets.columns import listed
+from evalfleet.datasets.roles import Roles
+from evalfleet.support.text import plural
+
+# Expected answers that `exact` would almost never match, and the scorer that reads them.
+_BETTER_SCORERS = {
+    "numeric": re.compile(r"####[ \t]*+-?[0-9][0-9,.]{0,40}\Z"),
+    "choice": re.compile(r"\A\([A-Z]\)\Z"),
+}
+_PLACE_IN_LIST = re.compile(r"[A-J0-9]")
+
+
+def columns_taken(roles: Roles) -> str:
+    layout, needs = roles.layout, roles.needs
+    taken = layout.shown if needs.shown else layout.inputs
+    parts = [f"{'input' if len(taken) == 1 else 'inputs'} {listed(taken)}"]
+    if needs.shown and (hidden := [name for name in layout.inputs if name not in taken]):
+        parts[0] += f" (not shown: {listed(hidden)})"
+    if layout.expected is None:
+        parts.append("no expected answer")
+    else:
+        parts.append(f"expected {listed([c.name for c in roles.assertions] or [layout.expected])}")
+    if needs.recorded:
+        parts.append(f"recorded {listed(needs.recorded)}")
+    parts.append(f"id {listed([layout.id])}" if layout.id else "ids from the inputs")
+    return "; ".join(parts) + "."
+
+
+def warnings(roles: Roles) -> Iterator[str]:
+    """Jobs that would run, and give low scores for no fault of the models."""
+    needs, answers, scorer = roles.needs, roles.expected_values, roles.layout.scorer
+    if needs.default_scorer and scorer == "exact" and not needs.recorded:
+        for better, pattern in _BETTER_SCORERS.items():
+            if answers and all(map(pattern.search, answers)):
+                yield f'`exact` wants the whole expected answer. Try scorers = ["{better}"].'
+    if roles.assertions and set(needs.builtins) - {"promptfoo"}:
+        yield 'only scorers = ["promptfoo"] reads a cell such as "contains: x" as a check.'
+    if scorer == "choice" and roles.prompted and not needs.shown:
+        left_out = [
+            f"{{{option.name}}}" for option in roles.options if option not in roles.prompted
+        ]
+        if left_out:
+            yield f"the prompt leaves out the options. Add {', '.join(left_out)} to show them."
+    lists = [
+        column.name for column in roles.shown if names.plain(column.name) in names.OPTION_LISTS
+    ]
+    if needs.shown and lists and answers and all(map(_PLACE_IN_LIST.fullmatch, answers)):
+        yield (
+            f"{listed(lists)} is shown as it is, with no letters or numbers added. If the expected "
+            "answer is a place in that list, say in the prompt how to count."
+        )
+
+
+def checks_not_run(rows_by_kind: Counter[str]) -> str:
+    kinds = [f"{kind} ({plural(rows, 'row')})" for kind, rows in sorted(rows_by_kind.items())]
+    return (
+        "these promptfoo checks are not run, and make their rows score errors: "
+        f"{', '.join(kinds)}. Remove them, or use a judge or a scorer of your own."
+    )

@@ -1,0 +1,269 @@
+import random
+from decimal import Decimal
+
+import pytest
+
+from evalfleet.errors import JobError
+from evalfleet.scorers.builtin import BUILTINS
+
+
+def score(name, output, expected, **options):
+    return BUILTINS[name](**options)(output, expected)
+
+
+@pytest.mark.parametrize(
+    ("output", "expected", "right"),
+    [
+        (" Paris\n", "Paris ", True),
+        ("paris", "Paris", False),
+        ("Paris.", "Paris", False),
+        ("cafe\u0301\r\nau lait", "café\nau lait", True),
+        ("two", ["2", "two"], True),
+        ("5", 5, True),
+        (5.0, "5", True),
+        ("7", "007", False),
+        ("1.5", "1.50", False),
+        (True, "TRUE", True),
+        ("True", True, True),
+        (True, 1, False),
+        ({"b": 2, "a": 1}, '{"a": 1, "b": 2}', True),
+        (["a", "b"], ["a", "b"], True),
+        (None, "null", False),
+    ],
+)
+def test_exact(output, expected, right):
+    assert score("exact", output, expected) is right
+
+
+def test_contains():
+    assert score("contains", "It is Paris.", ["Lyon", " Paris "])
+    assert not score("contains", "It is PARIS.", "Paris")
+    assert score("contains", "It is PARIS.", "Paris", ignore_case=True)
+    assert score("contains", ['He said "no"'], '"no"')
+    assert not score("contains", {"yes": 0, "no": 1}, "yes")
+
+
+@pytest.mark.parametrize(
+    ("text", "number"),
+    [
+        ("First 3, then 4.", "4"),
+        ("5 * 425 = <<5*425=2125>>\n#### 2,125", "2125"),
+        ("#### 18\nChecked 2 times.", "18"),
+        ("#### 1. Add them\nThat gives 12", "12"),
+        ("It costs $1,234.50.", "1234.5"),
+        ("A loss: -$5", "-5"),
+        ("$-5", "-5"),
+        ("It is **−3** degrees", "-3"),
+        ("+7", "7"),
+        ("pages 3-4", "4"),
+        ("- 5", "5"),
+        ("about .5", "0.5"),
+        ("Wait...5", "5"),
+        ("50%", "50"),
+        ("1.5e-3", "0.0015"),
+        ("3/4", "0.75"),
+        (r"\boxed{-\frac{3}{4}}", "-0.75"),
+        (r"\boxed{2{,}125}", "2125"),
+        ("1\u202f000 €", "1000"),
+        ("1.234,56 €", "1234.56"),
+        ("0,125", "0.125"),
+        ("12,34,567", "1234567"),
+        ("1,2,3", "3"),
+        ("on 4/12/2022", "2022"),
+        ("12345678901234567891", "12345678901234567891"),
+    ],
+)
+def test_numeric_reads_the_number_meant(text, number):
+    assert score("numeric", text, number)
+    assert score("numeric", number, text)
+    assert not score("numeric", text, str(Decimal(number) + 1))
+    assert not score("numeric", text, str(-Decimal(number)))
+
+
+def test_numeric_reads_random_amounts_however_they_are_written():
+    rng = random.Random(11)
+    forms = ["{:,}", "It is ${:,}.", "2 + 2 is no help.\n#### {:,}", "So x = {} metres", "({})"]
+    for _ in range(500):
+        value = Decimal(rng.randint(-(10**9), 10**9)) / 10 ** rng.randrange(4)
+        text = rng.choice(forms).format(value)
+        assert score("numeric", text, float(value)), text
+        assert not score("numeric", text, str(value + Decimal("0.001"))), text
+
+
+def test_numeric_tolerances_include_their_edge():
+    assert score("numeric", "1.1", "1", tolerance=0.1)
+    assert not score("numeric", "1.11", "1", tolerance=0.1)
+    assert score("numeric", "-99", [5, -100], relative_tolerance=0.01)
+    assert not score("numeric", "-98.9", -100, relative_tolerance=0.01)
+
+
+@pytest.mark.parametrize(
+    ("text", "letter"),
+    [
+        ("B", "B"),
+        (" (b). ", "B"),
+        ("**C**", "C"),
+        ("B) Paris", "B"),
+        ("B: 20%", "B"),
+        ("A. Because it is larger", "A"),
+        ("B because it is larger", "B"),
+        ("C\n\nA) is too small\nB) is too large", "C"),
+        ("Let me think.\nIt must be the last.\n\nD", "D"),
+        ("(A) is too small. So the answer is (C).", "C"),
+        ("The answer is A. No, wait: the answer is B.", "B"),
+        ("**Answer:** d", "D"),
+        ("The correct option is:\n\nB) Paris", "B"),
+        ("The answer is A because it is larger", "A"),
+        ("The answer is B, I think", "B"),
+        (r"$\boxed{\text{C}}$", "C"),
+        ("I would go with option C here.", "C"),
+        ("A good guess would be (D).", "D"),
+        ("A dog barks.", None),
+        ("I don't know", None),
+        ("Answer: I cannot tell", None),
+        ("The answer is a number", None),
+        ("The answer is Berlin", None),
+        ("The answer is A or B depending on the year", None),
+        ("Answer: A, B", None),
+        ("(A) or (B)", None),
+        ("It is not (A).", None),
+        ("A. one\nB. two\nC. three", None),
+        ("A\nB\nC\nD", None),
+        ("If we look at (A), " + "it goes on and " * 20, None),
+        ("", None),
+    ],
+)
+def test_choice_finds_the_one_letter_chosen(text, letter):
+    assert [each for each in "ABCDI" if score("choice", text, each)] == ([letter] if letter else [])
+
+
+def test_choice_reads_the_expected_letter_as_datasets_write_it():
+    assert all(score("choice", "B", each) for each in ["b", "(B)", "B. Paris", ["A", "B"]])
+
+
+def test_regex_extracts_and_then_compares():
+    text = "A: 7\nNo, wait.\nA: 2,125"
+    assert score("regex", text, "2,125", pattern="A: (.*)")
+    assert score("regex", text, "7", pattern="A: (.*)", match="first")
+    assert score("regex", text, "so 2124", pattern="A: (.*)", compare="numeric", tolerance=1)
+    assert score("regex", text, "Sum.\nA: 2,125", pattern="A: (.*)", expected_pattern="A: (.*)")
+    assert score("regex", "I say YES.", "yes", pattern="yes|no", ignore_case=True)
+    assert not score("regex", "2,125", "2,125", pattern="A: (.*)")
+    assert not score("regex", "nothing", "null", pattern="A: (.*)", compare="json")
+
+
+@pytest.mark.parametrize(
+    ("output", "expected", "right"),
+    [
+        ('{"b": [1, 2.0], "a": null}', {"a": None, "b": [1, 2]}, True),
+        ({"a": 1}, '{ "a": 1 }', True),
+        ('Here:\n```json\n{"a": 1}\n```\nDone {really}.', {"a": 1}, True),
+        ('As [1] says, {"a": [1]} it is', {"a": [1]}, True),
+        ('{"a": true}', {"a": 1}, False),
+        ('{"a": "1"}', {"a": 1}, False),
+        ('{"a": 1, "b": 2}', {"a": 1}, False),
+        ("[1, 2]", [1, 2], True),
+        ("[2, 1]", [1, 2], False),
+        ("1", [1, 2], False),
+        ("[]", [], True),
+        ('{"a": 1}', [{"a": 1}, {"a": 2}], False),
+        ('{"a": 2}', ['{"a": 1}', '{"a": 2}'], True),
+        ("no JSON", "null", False),
+    ],
+)
+def test_json_compares_structure(output, expected, right):
+    assert score("json", output, expected) is right
+
+
+def test_json_takes_a_list_as_alternatives_when_told_to():
+    assert score("json", '{"a": 2}', [{"a": 1}, {"a": 2}], any_of=True)
+
+
+@pytest.mark.parametrize(
+    ("cell", "right", "wrong"),
+    [
+        ("Paris", "Paris\n", "In Paris"),
+        ("python", "python", "ruby"),
+        ("note: this", "note: this", "this"),
+        ("equals:Paris", "Paris", "paris"),
+        ("contains: wing", "two wings", "two Wings"),
+        ("icontains:ahoy", "AHOY there", "hello"),
+        ("not-icontains:sorry", "Done", "Sorry"),
+        (r"regex:^(?<year>\d{4})-\d\d", "2024-05", "May 2024"),
+        ("starts-with:Yes", "Yes, sir", "Oh, Yes"),
+        ('contains-any:"a, b", c', "a, b", "a"),
+        ("icontains-all:red, blue", "Blue and red", "red"),
+        ("is-json", '{"a": 1}', "{a: 1}"),
+        ({"__expected1": "contains:a", "__expected2": "contains:b"}, "ab", "a"),
+    ],
+)
+def test_promptfoo_cells(cell, right, wrong):
+    assert score("promptfoo", right, cell)
+    assert not score("promptfoo", wrong, cell)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected", "options"),
+    [
+        ("exact", None, {}),
+        ("exact", [], {}),
+        ("contains", " ", {}),
+        ("contains", ["1", ""], {}),
+        ("numeric", "many", {}),
+        ("numeric", ["1", "one"], {}),
+        ("choice", "Paris", {}),
+        ("choice", 2, {}),
+        ("json", "Paris", {}),
+        ("regex", "many", {"pattern": "A: (.*)", "compare": "numeric"}),
+        ("regex", "1", {"pattern": "1", "expected_pattern": "A: (.*)"}),
+        ("promptfoo", "llm-rubric: is polite", {}),
+        ("promptfoo", "not-similar(0.8):hello", {}),
+        ("promptfoo", "file://check.py", {}),
+        ("promptfoo", "contains:{{city}}", {}),
+        ("promptfoo", 'is-json:{"type": "object"}', {}),
+        ("promptfoo", "contains:", {}),
+        ("promptfoo", "regex:(", {}),
+        ("promptfoo", {"__expected1": "contains:x", "__expected2": "javascript:true"}, {}),
+    ],
+)
+def test_an_unusable_expected_answer_is_an_error_whatever_the_output(name, expected, options):
+    for output in ("1", "", None):
+        with pytest.raises(ValueError, match=r"expected|promptfoo|pattern"):
+            score(name, output, expected, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "named"),
+    [
+        ("exact", {"ignore_case": "yes"}, "ignore_case"),
+        ("numeric", {"tolerance": -1}, "tolerance"),
+        ("numeric", {"tolerance": "1%"}, "tolerance"),
+        ("numeric", {"relative_tolerance": float("nan")}, "relative_tolerance"),
+        ("regex", {}, "pattern"),
+        ("regex", {"pattern": "("}, "pattern"),
+        ("regex", {"pattern": "x", "compare": "fuzzy"}, "compare"),
+        ("regex", {"pattern": "x", "match": 2}, "match"),
+        ("regex", {"pattern": "x", "tolerance": 1}, "tolerance"),
+    ],
+)
+def test_a_bad_option_is_refused_by_name(name, options, named):
+    with pytest.raises(JobError, match=named):
+        BUILTINS[name](**options)
+
+
+@pytest.mark.parametrize("unit", ["9", "9,", "9.", "-", "#", "#### ", " ", "\n", "[", "answer is "])
+def test_a_huge_repetitive_answer_is_simply_wrong(unit):
+    # A pattern that went quadratic would not finish.
+    output = f"x{unit * (500_000 // len(unit))}x"
+    for name, expected in {"numeric": "1", "choice": "A", "json": "{}"}.items():
+        assert not score(name, output, expected)
+
+
+def test_any_answer_gets_a_verdict():
+    rng = random.Random(2)
+    pieces = [*"0019.,/-e$#{}[]()\"` \nAB'", "####", "\\frac{", "}{", "answer is ", "```", "٣", "²"]
+    for _ in range(3000):
+        text = "".join(rng.choices(pieces, k=rng.randrange(12)))
+        output = rng.choice([text, text, text, [text], {text: None}])
+        for name in BUILTINS.keys() - {"regex"}:
+            assert isinstance(score(name, output, "A" if name == "choice" else "1"), bool)
