@@ -198,6 +198,7 @@ def test_the_sheet_taken_is_announced_and_a_wrong_one_refused(load, refusal):
     book = workbook(Quiz=TABLE, Notes=[["read me"]])
     assert "read the sheet 'Quiz', of Quiz, Notes" in load("b.xlsx", book).notes
     assert "Did you mean 'Notes'?" in refusal("b.xlsx", book, sheet="Note")
+    assert 'set sheet = "..."' in refusal("b.xlsx", workbook(Cover=[["a"], ["b"]], Quiz=TABLE))
 
 
 def test_a_workbook_without_the_extra_says_how_to_install_it(refusal, monkeypatch):

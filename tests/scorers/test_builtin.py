@@ -251,7 +251,9 @@ def test_a_bad_option_is_refused_by_name(name, options, named):
         BUILTINS[name](**options)
 
 
-@pytest.mark.parametrize("unit", ["9", "9,", "9.", "-", "#", "#### ", " ", "\n", "[", "answer is "])
+@pytest.mark.parametrize(
+    "unit", ["9", "9,", "9.", "-", "#", "#### ", " ", "\n", "[", "answer is ", "\u0301\u0316"]
+)
 def test_a_huge_repetitive_answer_is_simply_wrong(unit):
     # A pattern that went quadratic would not finish.
     output = f"x{unit * (500_000 // len(unit))}x"

@@ -28,7 +28,7 @@ _MAX_SHAPERS = 1000
 class Dataset:
     def __init__(self, rows: Iterator[Row], needs: Needs, origin: Origin) -> None:
         head = _head(rows)
-        if not head:
+        if not any(row for _, row in head):
             raise JobError(f"{origin.name} has no examples. Add at least one row.")
         self._rows = chain(head, rows)
         self._origin = origin
@@ -81,9 +81,10 @@ def open_dataset(job: Job) -> Dataset:
     rows = read_file(job.path(job.dataset), needs, origin)
     try:
         return Dataset(rows, needs, origin)
-    except JobError:
+    except JobError as error:
         rows.close()
-        raise
+        # The cause may be a guess: of the sheet, the encoding or where the table starts.
+        raise JobError("\n".join([*origin.notes, str(error)])) from None
 
 
 def from_rows(rows: Iterable[Mapping[str, Any]], job: Job, origin: str) -> Dataset:

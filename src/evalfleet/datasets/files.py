@@ -41,7 +41,7 @@ def read_file(path: Path, needs: Needs, origin: Origin) -> Generator[Row, None, 
                 yield from _workbook_rows(file, needs, origin)
             else:
                 yield from _text_rows(file, suffix, needs, origin)
-    except (OSError, EOFError, UnicodeError, zlib.error) as error:
+    except (OSError, EOFError, ValueError, zlib.error) as error:
         raise cannot_read(path, error) from None
 
 

@@ -51,7 +51,7 @@ def needs_of(job: Job) -> Needs:
     )
 
 
-def reading_settings(job: Job) -> str:
+def reading_of(job: Job) -> str:
     """A digest of every setting that affects how rows become examples."""
     return digest([READING_VERSION, to_builtins(needs_of(job))])
 
@@ -64,4 +64,4 @@ def source_of(job: Job) -> str:
             content = hashlib.file_digest(file, "sha256").hexdigest()
     except (OSError, ValueError) as error:
         raise cannot_read(path, error) from None
-    return digest([content, path.suffixes, reading_settings(job)])
+    return digest([content, path.suffixes, reading_of(job)])

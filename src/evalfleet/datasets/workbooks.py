@@ -30,7 +30,7 @@ def read_sheet(file: IO[bytes], wanted: str | None, origin: Origin) -> Iterator[
     except (CalamineError, zipfile.BadZipFile) as error:
         raise JobError(
             f"{origin.name} cannot be read as a workbook: {error}. "
-            "Save it again as xlsx, without a password."
+            "Save it again as xlsx, with no password and no stray cells far from the table."
         ) from None
     if sheet is not None and sheet.start is not None:
         for number, cells in enumerate(sheet.iter_rows(), 1):

@@ -21,6 +21,9 @@ from evalfleet.support.text import as_text, one_line
 
 Check = Callable[[Any, Any], bool]
 
+# Normalising takes quadratic time in the number of accents on one letter.
+_PILE_OF_MARKS = re.compile(r"(?<![^\w\0-\x7f])[^\w\0-\x7f]{200}")
+
 
 def exact(*, ignore_case: bool = False) -> Check:
     _require_flag("exact", "ignore_case", ignore_case)
@@ -150,7 +153,8 @@ BUILTINS: dict[str, Callable[..., Check]] = {
 def _text(value: Any, ignore_case: bool = False) -> str:
     """Trimmed, and alike however its accents and line ends were encoded."""
     text = "" if value is None else as_text(value).strip().replace("\r\n", "\n")
-    text = unicodedata.normalize("NFC", text)
+    if not text.isascii() and not _PILE_OF_MARKS.search(text):
+        text = unicodedata.normalize("NFC", text)
     return text.casefold() if ignore_case else text
 
 
