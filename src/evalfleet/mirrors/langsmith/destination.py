@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Iterable
+from contextlib import closing
 from datetime import datetime
+from itertools import islice
 from uuid import uuid4
 
 from msgspec.structs import replace
@@ -14,10 +16,11 @@ from evalfleet.mirrors.langsmith.payloads import WITHDRAWN, RunWriter
 from evalfleet.mirrors.langsmith.plan import is_old, plan_row
 from evalfleet.mirrors.langsmith.workspace import SALT_KEY, Workspace, metadata_of
 from evalfleet.mirrors.receipts import Receipt, Receipts
-from evalfleet.records import Entry, Experiment, Tally
+from evalfleet.records import Entry, Experiment, Pruned, Tally
 from evalfleet.remote.langsmith import is_uuid
 from evalfleet.remote.langsmith_ingest import Ingest, Item
 from evalfleet.remote.service import ServiceError
+from evalfleet.store.codec import read_results
 from evalfleet.store.ledger import Row
 from evalfleet.support.ids import short_id
 
@@ -95,11 +98,11 @@ class LangSmithDestination:
 
     def _start_time(self) -> float:
         """No later than any run: the SDK looks for an experiment's runs only from here on."""
-        results = self._stored.unread_ledger(self._entry)
-        next(results.follow(), None)
-        results.close()
+        with closing(self._stored.open(self._entry, "results")) as results:
+            first = [record for _, record in islice(read_results(results), 2)]
+        starts = [record.started_at for record in first if not isinstance(record, Pruned)]
         created = datetime.fromisoformat(self._stored.execution.created_at).timestamp()
-        return min(time.time(), created, *(one.started_at for one in results.launches.values()))
+        return min(time.time(), created, *filter(None, starts))
 
     def send(self, rows: list[Row]) -> list[str | None]:
         # One old row finds out whether the server has an age limit, so that a batch need not.
