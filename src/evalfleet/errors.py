@@ -2,7 +2,7 @@
 
 from enum import IntEnum, StrEnum
 
-from evalfleet.records import Usage
+from evalfleet.records import Span, Usage
 
 
 class ExitCode(IntEnum):
@@ -43,6 +43,7 @@ class FaultKind(StrEnum):
     RATE_LIMIT = "rate_limit"  # wait, without using up a try
     UNAVAILABLE = "unavailable"  # passing, and an outage when every example meets it
     UNREACHABLE = "unreachable"  # no connection, so no example is to blame
+    UNREADABLE = "unreadable"  # a reply came and was paid for, so it earns few further tries
     EXAMPLE = "example"  # costs this row only
     LASTING = "lasting"  # every further call would fail too
 
@@ -62,6 +63,7 @@ class Fault(Exception):
         self.message = message
         self.retry_after = retry_after
         self.usage = usage  # a refused or unreadable reply may still be billed
+        self.spans: list[Span] = []
 
     def __str__(self) -> str:
         return self.message

@@ -78,6 +78,8 @@ class Entry(Record, kw_only=True):
     limit: int | None = None
     recorded: str | None = None
     definition: dict[str, Any] = {}  # what may not change while its answers are kept
+    conditions: dict[str, str] = {}  # what may change, with a warning
+    unfinished: str | None = None  # why, where user code adds rows and more may be to come
     state: Literal["active", "removed", "superseded"] = "active"
 
     @property
@@ -94,7 +96,8 @@ class Execution(Record, kw_only=True):
     provenance: Provenance
     name: str | None = None
     config: str | None = None  # the job file it began from, relative to the job's root
-    driver: Literal["job", "session"] = "job"  # a session's rows come from the user's own code
+    # What names its models: the job, a tracker entry that another program wrote, or user code.
+    driver: Literal["job", "tracker", "session"] = "job"
     prices: dict[str, list[Price]] = {}  # by model, in rising `above_tokens`
 
     @property

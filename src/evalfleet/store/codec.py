@@ -52,10 +52,10 @@ def fetch(stream: Stream, kind: Any, position: int) -> Any:
         raise _unreadable(stream, position, data, error) from None
 
 
-def require_known_version(version: int, place: str) -> None:
-    if version > FORMAT_VERSION:
+def require_known_version(version: int, place: str, newest: int = FORMAT_VERSION) -> None:
+    if version > newest:
         raise StoreError(
-            f"{place} is in format {version}, and this evalfleet reads up to {FORMAT_VERSION}. "
+            f"{place} is in format {version}, and this evalfleet reads up to {newest}. "
             "Upgrade evalfleet."
         )
 

@@ -13,7 +13,7 @@ from evalfleet.store import codec
 from evalfleet.store.base import Store, Stream
 from evalfleet.store.ledger import Ledger
 from evalfleet.store.roster import Roster
-from evalfleet.store.summary import current_tally
+from evalfleet.store.summary import current_tally, summarise, trusted_summary
 from evalfleet.support.files import relative_to
 
 T = TypeVar("T")
@@ -74,7 +74,7 @@ class StoredExecution:
             if len(roster) * entry.repeats < entry.total:
                 raise StoreError(
                     f"Examples are missing from the stream {entry.dataset.stream} of {self.id}. "
-                    "`evalfleet resume` copies them from the dataset again."
+                    "`evalfleet resume --refresh-dataset` copies them from the dataset again."
                 )
             self._rosters[key] = roster
         return self._rosters[key]
@@ -90,6 +90,9 @@ class StoredExecution:
 
     def tally(self, entry: Entry) -> Tally:
         """A model's counts, from its summary where that holds and from its rows where not."""
+        return self.quick_tally(entry) or self.ledger(entry).tally()
+
+    def quick_tally(self, entry: Entry) -> Tally | None:
         with (
             closing(self.open(entry, "summary")) as summaries,
             closing(self.open(entry, "results")) as results,
@@ -98,7 +101,25 @@ class StoredExecution:
                 return tally
             if next(results.scan(), None) is None:
                 return Tally(rows=dict.fromkeys(ROW_STATUSES, 0) | {"pending": entry.total})
-        return self.ledger(entry).tally()
+        return None
+
+    def save_summary(self, ledger: Ledger) -> None:
+        """For the holder of the model's lock."""
+        if ledger.position is not None:
+            summary = summarise(ledger.entry, ledger.stream, ledger.position, ledger.tally())
+            with closing(self.open(ledger.entry, "summary")) as stream:
+                stream.replace([summary])
+
+    def last_position(self, entry: Entry) -> int:
+        """Where a model's results end, or -1 if it has none."""
+        with (
+            closing(self.open(entry, "summary")) as summaries,
+            closing(self.open(entry, "results")) as results,
+        ):
+            summary = trusted_summary(entry, summaries, results)
+            known = summary.position if summary else None
+            positions = (position for position, _ in results.scan(known))
+            return max(positions, default=-1 if known is None else known)
 
     def experiment(self, entry: Entry) -> Experiment | None:
         with closing(self.open(entry, "experiment")) as stream:

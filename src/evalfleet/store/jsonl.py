@@ -21,7 +21,7 @@ class JsonStore:
         self.folder = folder
 
     def executions(self) -> list[str]:
-        return sorted({path.parent.name for path in self.folder.glob(f"*/*{_SUFFIX}")})
+        return sorted(path.name for path in self.folder.glob("*") if any(path.rglob(f"*{_SUFFIX}")))
 
     def streams(self, execution_id: str) -> list[str]:
         home = self.folder / execution_id

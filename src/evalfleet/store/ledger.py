@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Literal
 
 from evalfleet.records import (
     ROW_STATUSES,
@@ -66,7 +67,7 @@ class Row:
         return total_usage([r.usage for r in self.history if r.usage and payer_of(r) == payer])
 
 
-def payer_of(record: Answer | Score | Pruned) -> str:
+def payer_of(record: Answer | Score | Pruned) -> Literal["target", "judge"]:
     if isinstance(record, Pruned):
         return record.payer
     return "target" if isinstance(record, Answer) else "judge"

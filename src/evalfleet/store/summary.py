@@ -26,8 +26,7 @@ def summarise(entry: Entry, results: Stream, position: int, tally: Tally) -> byt
     )
 
 
-def current_tally(entry: Entry, summaries: Stream, results: Stream) -> Tally | None:
-    """The saved tally plus the records after it, or None if it cannot be trusted."""
+def trusted_summary(entry: Entry, summaries: Stream, results: Stream) -> Summary | None:
     try:
         summary = next((summary for _, summary in codec.read(summaries, Summary)), None)
     except StoreError:
@@ -38,6 +37,14 @@ def current_tally(entry: Entry, summaries: Stream, results: Stream) -> Tally | N
         or summary.basis != _basis(entry)
         or summary.check != digest_bytes(results.fetch(summary.position) or b"")
     ):
+        return None
+    return summary
+
+
+def current_tally(entry: Entry, summaries: Stream, results: Stream) -> Tally | None:
+    """The saved tally plus the records after it, or None if it cannot be trusted."""
+    summary = trusted_summary(entry, summaries, results)
+    if summary is None:
         return None
     for _, record in codec.read_results(results, summary.position):
         if not isinstance(record, Answer | Score):

@@ -1,6 +1,7 @@
 """From a store's URL to the store."""
 
 import os
+import re
 from pathlib import Path
 
 from evalfleet.errors import JobError
@@ -9,6 +10,7 @@ from evalfleet.store.jsonl import JsonStore
 from evalfleet.support.files import relative_to
 from evalfleet.support.text import suggest
 
+OBJECT_SCHEME = "object://"  # stands for a store that was given as a Python object
 _FILE_SCHEMES = ("json", "sqlite")
 
 
@@ -17,8 +19,17 @@ def open_store(url: str, root: Path) -> Store:
     scheme, separator, location = url.partition("://")
     if not separator or not location:
         raise JobError(f"store = '{url}' is not a URL. Write json://FOLDER or sqlite://FILE.")
-    if scheme == "json":
-        return JsonStore(root / Path(location).expanduser())
+    if path := local_path(url, root):
+        if scheme == "json":
+            return JsonStore(path)
+        from evalfleet.store.sqlite import SqliteStore
+
+        return SqliteStore(path)
+    if url.startswith(OBJECT_SCHEME):
+        raise JobError(
+            f"That execution is in a store that was given as an object ({location}). Pass the "
+            "same store from Python, or register it under the entry point evalfleet.stores."
+        )
     from importlib.metadata import entry_points
 
     plugins = entry_points(group="evalfleet.stores")
@@ -30,10 +41,20 @@ def open_store(url: str, root: Path) -> Store:
     return store
 
 
+def local_path(url: str, root: Path) -> Path | None:
+    scheme, _, location = url.partition("://")
+    if re.match(r"/[A-Za-z]:[/\\]", location):  # json:///C:/evals
+        location = location[1:]
+    return root / Path(location).expanduser() if scheme in _FILE_SCHEMES else None
+
+
 def rebase_url(url: str, old_root: Path, new_root: Path) -> str:
     """The same store's URL, as seen from another folder."""
-    scheme, _, location = url.partition("://")
-    path = Path(location).expanduser()
-    if scheme not in _FILE_SCHEMES or path.is_absolute():
+    path = local_path(url, Path())
+    if path is None or path.is_absolute():
         return url
-    return f"{scheme}://{relative_to(old_root / path, new_root)}"
+    return f"{url.partition('://')[0]}://{relative_to(old_root / path, new_root)}"
+
+
+def object_url(store: Store) -> str:
+    return OBJECT_SCHEME + type(store).__name__

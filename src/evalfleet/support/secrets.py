@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from evalfleet.job import Job
+
 HIDDEN = "[key hidden]"
 _SECRET_NAME = re.compile(r"(KEY|TOKEN|SECRET|PASSWORD|PASSWD)$", re.IGNORECASE)
 # Placeholders such as "ollama" or "EMPTY" are words that a right answer may contain.
@@ -27,6 +29,10 @@ class Scrubber:
             key=len,
             reverse=True,
         )
+
+    @classmethod
+    def of(cls, job: Job) -> "Scrubber":
+        return cls(provider.api_key_env for provider in job.providers.values())
 
     def text(self, text: str) -> str:
         for secret in self.secrets:

@@ -1,5 +1,6 @@
 """Keeping other people's text harmless and readable."""
 
+import io
 import re
 import sys
 from collections.abc import Iterable
@@ -42,6 +43,18 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 def install_hint(extra: str) -> str:
     return f'Install it from your evalfleet checkout: pip install ".[{extra}]"'
+
+
+def show(result: str) -> None:
+    """Print a result on stdout."""
+    print(printable(result), flush=True)
+
+
+def use_utf8() -> None:
+    """For programs, not libraries: pipes carry UTF-8 whatever the locale."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
 
 
 def tell(message: str) -> None:

@@ -1,0 +1,161 @@
+"""The Python API. It needs no event loop of its own, so it works inside a notebook's."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from evalfleet.report import Report
+    from evalfleet.run.conduct import Outcome
+    from evalfleet.run.estimate import Plan
+    from evalfleet.run.request import Request
+    from evalfleet.run.workspace import Workspace
+    from evalfleet.store.base import Store
+
+FilePath = str | os.PathLike[str]
+_RESUME_ADVICE = 'evalfleet.resume("{id}")'
+
+
+def run(config: FilePath | None = None, *, name: str | None = None, **settings: Any) -> Report:
+    """Run a job and return its report. `report.complete` says whether a resume would add to it.
+
+    `settings` are the keys of the job file, and `limit`. `target` and `scorers` may be functions,
+    and `store` an object. With `dataset` and `models` given, no job file is read unless `config`
+    names one. With `name`, an execution of that name is resumed if there is one.
+    """
+    from evalfleet.config import JOB_FILE, build_job, load_job
+    from evalfleet.run import engine
+
+    whole = config is None and {"dataset", "models"} <= settings.keys()
+    path = None if whole else Path(config or JOB_FILE)
+    root = path.resolve().parent if path else Path.cwd()
+    request, plain = _request(settings, root)
+    request.job = load_job(path, **plain) if path else build_job(plain, root)
+    # A file that was overridden does not describe the job, so a resume must not read it again.
+    request.config = None if plain.keys() - {"limit"} else path
+    request.name = name
+    return _report_of(engine.start(request), request)
+
+
+def resume(
+    execution: str | None = None,
+    *,
+    config: FilePath | None = None,
+    fresh: bool = False,
+    refresh_dataset: bool = False,
+    **settings: Any,
+) -> Report:
+    """Do what an execution still lacks. `execution` is an id or a name; by default, the latest.
+
+    `settings` change its job. Functions and stores that were given as objects are given again.
+    """
+    from evalfleet.run import engine
+
+    path = Path(config) if config else None
+    request, request_overrides = _request(settings, path.resolve().parent if path else Path.cwd())
+    request.overrides, request.fresh = request_overrides, fresh
+    request.refresh_dataset = refresh_dataset
+    workspace = _workspace(config, settings.get("store"), settings.get("tracker"))
+    return _report_of(engine.resume(workspace, execution, request), request)
+
+
+def read_report(
+    execution: str | None = None, *, config: FilePath | None = None, store: Store | None = None
+) -> Report:
+    """The report of an execution, finished or not. No model is called."""
+    from contextlib import closing
+
+    from evalfleet.report import build_report
+
+    with closing(_workspace(config, store).require(execution)) as stored:
+        return build_report(stored)
+
+
+def read_rows(
+    execution: str | None = None, *, config: FilePath | None = None, store: Store | None = None
+) -> Iterator[dict[str, Any]]:
+    """An execution's rows, as `evalfleet export` writes them."""
+    from contextlib import closing
+
+    from evalfleet.report import export_rows
+
+    with closing(_workspace(config, store).require(execution)) as stored:
+        yield from export_rows(stored)
+
+
+def run_script(
+    script: FilePath,
+    *,
+    mode: str,
+    execution_id: str | None,
+    models: Sequence[str | dict[str, Any]],
+    dataset: str,
+    target: str | Callable[..., Any] | None = None,
+    **settings: Any,
+) -> int:
+    """What `evaluate_models_parallel.py` calls: it prints as the command does, and returns the
+    exit code. Paths are relative to `script`."""
+    from evalfleet.config import build_job
+    from evalfleet.errors import JobError
+    from evalfleet.run import engine
+    from evalfleet.run.closing import conclude
+    from evalfleet.run.exits import exit_code_of
+    from evalfleet.run.request import dataset_named
+    from evalfleet.run.workspace import Workspace
+
+    def act() -> int:
+        if mode not in ("new", "resume"):
+            raise JobError(f'EXECUTION_MODE is {mode!r}. Make it "new" or "resume".')
+        root = Path(script).resolve().parent
+        given = {
+            "models": models,
+            "dataset": dataset_named(os.fspath(dataset or ""), root) if dataset else None,
+        }
+        request, plain = _request(settings | given | {"target": target}, root)
+        request.job = build_job(plain, root, Path(script).name)
+        request.resume_advice = 'set EXECUTION_MODE = "resume" and RESUME_EXECUTION_ID = "{id}"'
+        worker = root / "run_single_evaluation.py"
+        request.worker_script = worker if worker.is_file() else None
+        if mode == "new":
+            return conclude(engine.start(request), request)
+        workspace = Workspace.of(request.job, request.store)
+        return conclude(engine.resume(workspace, execution_id, request), request)
+
+    return exit_code_of(act)
+
+
+def _request(settings: dict[str, Any], root: Path) -> tuple[Request, dict[str, Any]]:
+    from evalfleet.run.request import Request
+    from evalfleet.run.shipping import ship
+
+    plain, shipped = ship(settings, root)
+    store = settings["store"] if shipped.store else None
+    return Request(store=store, shipped=shipped, resume_advice=_RESUME_ADVICE), plain
+
+
+def _workspace(
+    config: FilePath | None, store: Store | str | None, tracker: FilePath | None = None
+) -> Workspace:
+    from evalfleet.run.workspace import Workspace
+
+    return Workspace.at(Path(config) if config else None, store, os.fspath(tracker) if tracker else None)
+
+
+def _report_of(outcome: Outcome | Plan, request: Request) -> Report:
+    from contextlib import closing
+
+    from evalfleet.report import build_report
+    from evalfleet.run.closing import say_what_is_next
+    from evalfleet.run.conduct import Outcome
+
+    assert isinstance(outcome, Outcome)
+    say_what_is_next(outcome, request)
+    if outcome.signals:  # all is saved; now the caller's program gets the signal it was sent
+        import signal
+
+        signal.raise_signal(outcome.signals[0])
+    with closing(outcome.stored):
+        return build_report(outcome.stored)

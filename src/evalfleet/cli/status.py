@@ -1,0 +1,91 @@
+"""`status` and `list`."""
+
+from typing import TYPE_CHECKING, Any
+
+from evalfleet.cli.options import AsJson, Config, ExecutionId, config_flag, print_json, workspace
+
+if TYPE_CHECKING:
+    from evalfleet.run.workspace import Workspace
+
+Entry = dict[str, Any]
+
+
+def status(execution: ExecutionId = None, as_json: AsJson = False, config: Config = None) -> None:
+    """Show an execution's progress, also while it runs or after it was killed."""
+    from evalfleet.support.text import one_line, show
+
+    place = workspace(config)
+    execution_id, tracked = place.find(execution)
+    entry = _current(place, execution_id, tracked)
+    if as_json:
+        print_json(entry)
+        return
+    name = f" ({entry['name']})" if entry.get("name") else ""
+    running = f"running in {entry['process']}" if entry.get("process") else "not running"
+    running = running if "store" in entry else "run by another program"
+    show(f"{execution_id}{name}: {entry.get('status')}, {running}")
+    rows = [["model", "status", "scored", "errors", "pending", "unsent"]]
+    for model, told in entry["models"].items():
+        counts = [told.get(key, "") for key in ("errors", "pending", "unsent")]
+        rows.append([model, told.get("status"), _scored(told), *counts])
+    show(_table(rows if any(row[-1] for row in rows[1:]) else [row[:-1] for row in rows]))
+    for model, told in entry["models"].items():
+        if told.get("error"):
+            log = f" (log: {told['log']})" if told.get("log") else ""
+            show(f"{model}: {one_line(str(told['error']), 400)}{log}")
+    unfinished = [told for told in entry["models"].values() if told.get("status") != "completed"]
+    if unfinished and not entry.get("process") and not entry.get("session"):
+        only_unsent = all(told.get("scored", -1) == told.get("total") for told in unfinished)
+        command = "sync" if only_unsent else "resume"
+        show(f"Next: evalfleet {command} {execution_id}{config_flag(config)}")
+
+
+def list_executions(as_json: AsJson = False, config: Config = None) -> None:
+    """List the executions, oldest first."""
+    from evalfleet.errors import EvalfleetError
+    from evalfleet.support.text import show, tell
+
+    place = workspace(config)
+    entries: dict[str, Entry] = place.document()["executions"]
+    for execution_id, tracked in entries.items():
+        if tracked.get("status") == "in_progress" or "store" not in tracked:
+            try:
+                entries[execution_id] = _current(place, execution_id, tracked)
+            except EvalfleetError as error:
+                tell(str(error))
+    if as_json:
+        print_json(list(entries.values()))
+    elif not entries:
+        tell("There are no executions yet. `evalfleet run` starts one.")
+    else:
+        rows: list[list[Any]] = [["execution", "name", "status", "models done", "dataset"]]
+        for execution_id, entry in entries.items():
+            done = sum(told.get("status") == "completed" for told in entry["models"].values())
+            dataset = (entry.get("config") or {}).get("dataset_name")
+            models = f"{done}/{len(entry['models'])}"
+            rows.append([execution_id, entry.get("name"), entry.get("status"), models, dataset])
+        show(_table(rows))
+
+
+def _current(place: "Workspace", execution_id: str, tracked: Entry) -> Entry:
+    from evalfleet.run.tracking import up_to_date
+
+    if stored := place.load(execution_id, tracked):
+        return up_to_date(stored, tracked)
+    done = all(told.get("status") == "completed" for told in tracked["models"].values())
+    overclaims = tracked.get("status") == "completed" and not done  # the models are believed
+    return tracked | {"status": "partial"} if overclaims else tracked
+
+
+def _scored(told: Entry) -> str:
+    if "total" in told:
+        return f"{told.get('scored')}/{told['total']}"
+    return str(told.get("examples_completed", ""))
+
+
+def _table(rows: list[list[Any]]) -> str:
+    from evalfleet.support.text import one_line
+
+    cells = [[one_line("" if cell is None else str(cell), 60) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

@@ -1,0 +1,226 @@
+"""Every call that can fail, hang or cost money passes through a gate.
+
+A gate belongs to one target or one scorer. It applies the limits and the timeout, retries what
+is worth retrying, waits out an outage, and halts when no call can succeed.
+"""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from typing import Any, Generic, Protocol, TypeVar
+
+from evalfleet.errors import Fault, FaultKind, Halt
+from evalfleet.job import Job
+from evalfleet.records import Span, Usage, total_usage
+from evalfleet.remote.faults import backoff
+from evalfleet.run.health import Health
+from evalfleet.run.limits import Budget, Pacer
+from evalfleet.run.protocol import Wait
+from evalfleet.run.throttle import Throttle
+from evalfleet.support.text import one_line
+
+FAILED_ROWS_THAT_PARK = 50
+_RETRIES_OF_UNREADABLE = 2
+_LONGEST_EXTRA_CREDIT_S = 5
+
+
+class Billed(Protocol):
+    usage: Usage | None
+    spans: list[Span]
+
+
+T = TypeVar("T", bound=Billed)
+
+
+@dataclass(slots=True)
+class Call(Generic[T]):
+    """One call with all its tries. When it is over, it has a result or a fault."""
+
+    try_once: Callable[[], Awaitable[T]]
+    row: int
+    failed_before: bool = False
+    characters: int = 0  # of the request, where tokens are limited
+    result: T | None = None
+    fault: Fault | None = None
+    started_at: float = 0  # of the last try: waiting is not latency
+    latency_s: float = 0
+    bills: list[Usage] = field(default_factory=list)
+    spans: list[Span] = field(default_factory=list)
+    failures: int = 0
+    retries_used: int = 0
+
+    @property
+    def usage(self) -> Usage | None:
+        return total_usage(self.bills) if self.bills else None
+
+
+class Gate:
+    def __init__(
+        self,
+        label: str,
+        job: Job,
+        *,
+        is_model: bool = False,
+        pacer: Pacer | None = None,
+        budget: Budget | None = None,
+        one_at_a_time: bool = False,
+    ) -> None:
+        self.label = label
+        self.health = Health(job)
+        self.halted: str | None = None
+        self.wait: Wait | None = None
+        self.counts_tokens = pacer is not None
+        self._job = job
+        self._is_model = is_model
+        self._pacer = pacer
+        self._budget = budget
+        self._throttle = Throttle()
+        self._turn = asyncio.Lock()
+        self._one_at_a_time = one_at_a_time
+        self._halting = asyncio.Event()
+        self._timers: dict[asyncio.Timeout, float] = {}  # with the credit that each has left
+        self._failed_rows = 0
+
+    def halt(self, reason: str) -> None:
+        """Let the calls in flight finish, and start no more."""
+        self.halted = self.halted or reason
+        self._halting.set()
+
+    def credit(self, blocked_s: float) -> None:
+        """Someone blocked the event loop: calls that could not move should not time out for it."""
+        for timer, left in self._timers.items():
+            if not timer.expired() and (granted := min(blocked_s, left)):
+                timer.reschedule((timer.when() or 0) + granted)
+                self._timers[timer] = left - granted
+
+    async def run(self, call: Call[Any]) -> None:
+        """Raises Halt if the call should stay pending."""
+        try:
+            try:
+                await self._try(call)
+            except Fault as first:
+                await self._retry(call, first)
+        except Halt as halt:
+            self.halt(str(halt))
+            if not call.bills:  # else it ends as an error, so that what it cost is stored
+                raise
+        except Fault:
+            self._give_up(call)
+        else:
+            self._failed_rows = 0
+
+    async def _retry(self, call: Call[Any], first: Fault) -> None:
+        # Tenacity starts at the first fault, so that a call which works pays nothing for it.
+        from tenacity import AsyncRetrying, retry_if_exception
+
+        async for attempt in AsyncRetrying(
+            retry=retry_if_exception(lambda e: isinstance(e, Fault) and self._may_retry(call, e)),
+            wait=lambda _: self._delay(call),
+            sleep=lambda seconds: self._sleep(seconds, str(call.fault)),
+            reraise=True,
+        ):
+            with attempt:
+                if attempt.retry_state.attempt_number == 1:
+                    raise first
+                await self._try(call)
+
+    def _may_retry(self, call: Call[Any], fault: Fault) -> bool:
+        if fault.kind is FaultKind.LASTING:
+            raise Halt(f"{self.label}: {fault}")
+        if fault.kind is FaultKind.EXAMPLE:
+            return False
+        if reason := self.health.lost_patience(fault):
+            raise Halt(f"{self.label}: {reason} ({fault})")
+        call.failures += 1
+        if fault.kind in (FaultKind.RATE_LIMIT, FaultKind.UNREACHABLE):
+            return True
+        call.retries_used += 1
+        if fault.kind is FaultKind.UNREADABLE and len(call.bills) > _RETRIES_OF_UNREADABLE:
+            return False
+        return call.retries_used <= self._job.retries
+
+    def _delay(self, call: Call[Any]) -> float:
+        if call.fault and call.fault.retry_after is not None:
+            return call.fault.retry_after + backoff(1) / 10
+        return 0 if self.health.down_since else backoff(call.failures)  # probes keep their own time
+
+    def _give_up(self, call: Call[Any]) -> None:
+        self.health.gave_up_on(call.row)
+        self._failed_rows += not call.failed_before
+        if self._is_model and self._failed_rows >= FAILED_ROWS_THAT_PARK:
+            self.halt(f"{self.label}: {self._failed_rows} rows in a row failed ({call.fault})")
+
+    async def _try(self, call: Call[Any]) -> None:
+        if self._one_at_a_time or self.health.down_since:
+            async with self._turn:
+                if self.health.down_since:
+                    await self._sleep(self.health.probe_interval(), "no answer, probing")
+                if self._one_at_a_time or self.health.down_since:
+                    await self._send(call)
+                    return
+        await self._send(call)
+
+    async def _send(self, call: Call[Any]) -> None:
+        if self._throttle.rate is not None and not self.halted:
+            await self._throttle.admit(self._sleep)
+        reserved = 0.0
+        if self._pacer and not self.halted:
+            reserved = await self._pacer.admit(call.characters, self._sleep)
+        if self.halted:
+            raise Halt(self.halted)
+        if self._budget:
+            self._budget.check()
+        self._throttle.sent()
+        try:
+            result = await self._timed(call)
+        except Fault as fault:
+            call.fault = fault
+            self._account(call, fault, reserved)
+            self.health.failed(call.row, fault, call.failed_before)
+            if fault.kind is FaultKind.RATE_LIMIT:
+                self._throttle.refused(fault.retry_after)
+            raise
+        call.result, call.fault = result, None
+        self._account(call, result, reserved)
+        self.health.answered()
+
+    async def _timed(self, call: Call[T]) -> T:
+        limit = self._job.timeout
+        timer = asyncio.timeout(limit)
+        self._timers[timer] = limit + _LONGEST_EXTRA_CREDIT_S
+        call.started_at, start = time.time(), time.perf_counter()
+        try:
+            async with timer:
+                return await call.try_once()
+        except TimeoutError:
+            # Users' code that hung once is likely to hang again, and may still be running.
+            kind = FaultKind.UNAVAILABLE if self._is_model else FaultKind.EXAMPLE
+            raise Fault(kind, f"Timed out after {limit:g} s (timeout)") from None
+        finally:
+            call.latency_s = time.perf_counter() - start
+            del self._timers[timer]
+
+    def _account(self, call: Call[Any], outcome: Billed, reserved: float) -> None:
+        usage = outcome.usage
+        call.spans += outcome.spans
+        if self._pacer:
+            self._pacer.settle(reserved, usage)
+        if usage is None:
+            return
+        call.bills.append(usage)
+        if self._budget and usage.cost_usd is None:
+            self.halt(f"{self.label}: the server reports no usage, so budget_usd cannot be kept")
+        elif self._budget:
+            self._budget.charge(usage.cost_usd or 0)
+
+    async def _sleep(self, seconds: float, reason: str) -> None:
+        until = time.time() + seconds
+        if reason and seconds and (self.wait is None or until > self.wait.until):
+            self.wait = Wait(f"{self.label}: {one_line(reason, 120)}", until)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self._halting.wait()
+        if self.halted:
+            raise Halt(self.halted)

@@ -1,0 +1,112 @@
+"""Limits that hold across workers: calls and tokens a minute, and dollars."""
+
+import asyncio
+import mmap
+import struct
+import time
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+
+from evalfleet.errors import Halt
+from evalfleet.records import Usage
+from evalfleet.support.files import cannot_write, write_atomically
+
+Sleep = Callable[[float, str], Awaitable[None]]
+
+_MARGIN = 1.01  # a server's minute and ours do not start together
+_CATCH_UP_S = 0.02  # timers wake late; so much lateness may be made up
+_GUESSED_OUTPUT_TOKENS = 500
+_FOUR_NUMBERS = 32
+
+
+def _shared_numbers(path: Path, size: int = 0) -> "memoryview[float]":
+    """A file of doubles that every process sees at once."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("ab+") as file:
+            file.write(bytes(max(0, size - file.tell())))
+            file.flush()
+            return memoryview(mmap.mmap(file.fileno(), 0)).cast("d")
+    except OSError as error:
+        raise cannot_write(path, error) from error
+
+
+class Budget:
+    """Each worker writes only its own number, so no lock is needed."""
+
+    def __init__(self, path: Path, slot: int, limit_usd: float) -> None:
+        self._spent = _shared_numbers(path)
+        self._slot = slot
+        self._limit_usd = limit_usd
+
+    @staticmethod
+    def begin(path: Path, spent_usd: list[float]) -> None:
+        write_atomically(path, [struct.pack(f"{len(spent_usd)}d", *spent_usd)])
+
+    def correct(self, spent_usd: float) -> None:
+        self._spent[self._slot] = spent_usd
+
+    def charge(self, dollars: float) -> None:
+        self._spent[self._slot] += dollars
+
+    def check(self) -> None:
+        if sum(self._spent) >= self._limit_usd:
+            raise Halt(f"The budget of ${self._limit_usd:g} is spent. Raise budget_usd and resume")
+
+
+class Pacer:
+    """Spaces calls evenly under `rpm` and `tpm`, among all processes that use one model."""
+
+    def __init__(
+        self, path: Path, rpm: float | None, tpm: float | None, token_cap: int | None
+    ) -> None:
+        from filelock import FileLock
+
+        self._lock = FileLock(path.with_suffix(".lock"), poll_interval=0.0005)
+        with self._lock:
+            # When the last call went; and tokens owed, as of when.
+            self._state = _shared_numbers(path, _FOUR_NUMBERS)
+        self._interval = 60 * _MARGIN / rpm if rpm else 0
+        self._seconds_a_token = 60 * _MARGIN / tpm if tpm else 0
+        self._typical_tokens: float | None = None
+        self._output_tokens = token_cap or _GUESSED_OUTPUT_TOKENS
+        self._queue = asyncio.Lock()
+
+    async def admit(self, characters: int, sleep: Sleep) -> float:
+        """Wait for a turn. Returns the tokens reserved, to be settled when the truth is known."""
+        async with self._queue:
+            while True:
+                guess = characters / 3
+                tokens = max(guess, self._typical_tokens or guess + self._output_tokens)
+                if (wait := self._take(tokens)) <= 0:
+                    return tokens
+                # Looks again soon, since a settlement may bring the turn forward.
+                await sleep(min(wait, 1), "keeping under rpm and tpm" if wait > 1 else "")
+
+    def _take(self, tokens: float) -> float:
+        with self._lock:
+            now = time.time()
+            last_call = min(self._state[0], now)  # the clock may have been set back
+            owed = self._owed(now)
+            wait = max(last_call + self._interval - now, owed * self._seconds_a_token)
+            self._state[0] = last_call
+            if wait <= 0:
+                self._state[0] = max(last_call + self._interval, now - _CATCH_UP_S)
+                self._state[1] = owed + tokens
+            return wait
+
+    def _owed(self, now: float) -> float:
+        owed = 0.0
+        if self._seconds_a_token:
+            repaid = max(0, now - self._state[2]) / self._seconds_a_token
+            owed = max(self._state[1] - repaid, -_CATCH_UP_S / self._seconds_a_token)
+        self._state[1], self._state[2] = owed, now
+        return owed
+
+    def settle(self, reserved: float, usage: Usage | None) -> None:
+        if not self._seconds_a_token or usage is None or usage.input_tokens is None:
+            return
+        used = usage.input_tokens + (usage.output_tokens or 0)
+        self._typical_tokens = 0.8 * (self._typical_tokens or used) + 0.2 * used
+        with self._lock:
+            self._state[1] = self._owed(time.time()) + used - reserved

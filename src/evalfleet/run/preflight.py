@@ -1,0 +1,101 @@
+"""Checks that run before anything is stored or asked. None of them calls a model."""
+
+from importlib.util import find_spec
+from queue import Empty, SimpleQueue
+
+from msgspec.structs import replace
+
+from evalfleet.errors import JobError
+from evalfleet.job import Job, Price
+from evalfleet.run.experiments import prefix_for
+from evalfleet.run.parts import has_user_code
+from evalfleet.run.process import Exited, News, WorkerProcess
+from evalfleet.run.protocol import Ended, Orders
+from evalfleet.run.supervisor import START_UP_LIMIT_S
+from evalfleet.run.tracking import ModelState
+from evalfleet.support.secrets import Scrubber
+from evalfleet.support.text import install_hint
+from evalfleet.targets.chat import check_usable
+from evalfleet.targets.prices import look_up
+from evalfleet.targets.providers import endpoint_for
+
+_MODELS_TRIED = 3
+
+
+def called_models(job: Job) -> list[str]:
+    chats = [spec.model for spec in job.models if job.is_chat(spec)]
+    return list(dict.fromkeys([*chats, *(judge.model for judge in job.judge)]))
+
+
+def prices_for(job: Job) -> dict[str, list[Price]]:
+    """Also where an unknown provider is found, and a budget that could not be kept."""
+    prices = {model: look_up(endpoint_for(model, job)) for model in called_models(job)}
+    if job.budget_usd is not None:
+        if job.target is not None:
+            raise JobError(
+                "budget_usd cannot be kept with a Python target, whose calls evalfleet does not "
+                "see or price. Remove it, and bound the run with --limit."
+            )
+        for model in (model for model, known in prices.items() if not known):
+            provider, _, name = model.partition("/")
+            raise JobError(
+                f"budget_usd cannot be kept: the price of {model} is unknown. Under "
+                f"[providers.{provider}] add, in dollars per million tokens: "
+                f'prices = {{ "{name}" = {{ input = 1.0, output = 2.0 }} }}'
+            )
+    for spec in job.models:  # for a target that reports its tokens
+        provider, _, name = spec.model.partition("/")
+        if provider in job.providers and name in job.providers[provider].prices:
+            prices[spec.model] = [job.providers[provider].prices[name]]
+    return {model: known for model, known in prices.items() if known}
+
+
+def check_access(job: Job, states: list[ModelState]) -> None:
+    """Keys, files and packages, for the calls that are still to be made and no others."""
+    for state in states:
+        spec, tally = job.model(state.entry.model), state.tally
+        models = [j.model for j in job.judge if tally.scores.get(j.name, 0) < tally.total]
+        if job.is_chat(spec) and tally.answered < tally.total:
+            models.insert(0, spec.model)
+        for model in models:
+            check_usable(endpoint_for(model, job), job)
+    if job.executor == "ray" and find_spec("ray") is None:
+        raise JobError(f'executor = "ray" needs Ray. {install_hint("ray")}')
+
+
+def check_user_code(orders: Orders, states: list[ModelState]) -> None:
+    """Import it in a worker, never here. An app may fail to load for one model alone, and that
+    is no reason to hold back the others."""
+    job = orders.execution.job
+    if not has_user_code(job):
+        return
+    live_first = sorted(states, key=lambda state: state.entry.recorded is not None)
+    problems = []
+    for state in live_first[:_MODELS_TRIED]:
+        problem = _import_problem(replace(orders, check_only=True), state)
+        if problem is None:
+            return
+        problems.append(problem)
+    if problems:
+        raise JobError(Scrubber.of(job).text(problems[0]))
+
+
+def _import_problem(orders: Orders, state: ModelState) -> str | None:
+    inbox: SimpleQueue[News] = SimpleQueue()
+    model = state.entry.model
+    variables = {"EVAL_EXPERIMENT_PREFIX": prefix_for(orders.execution.job, model)}
+    if state.experiment:
+        variables = {"EVAL_EXPERIMENT_NAME": state.experiment.name}
+    variables["EVAL_EXECUTION_ID"] = orders.execution.id
+    process = WorkerProcess(orders, model, variables, None, None, inbox.put)
+    try:
+        while True:
+            news = inbox.get(timeout=START_UP_LIMIT_S)
+            if isinstance(news, Ended):
+                return news.reason
+            if isinstance(news, Exited):
+                return f"Importing the target and the scorers ended the process ({news.cause})."
+    except Empty:
+        return f"Importing the target and the scorers took over {START_UP_LIMIT_S} s."
+    finally:
+        process.kill()

@@ -1,0 +1,51 @@
+"""The row loop's heartbeat."""
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from evalfleet.run.gate import Gate
+from evalfleet.run.journal import Journal
+from evalfleet.run.protocol import STOPPED, Notice, Progress
+
+BEAT_S = 0.25
+
+
+class Pulse:
+    """Reports progress, and notices when the event loop was blocked."""
+
+    def __init__(
+        self, journal: Journal, gates: list[Gate], report: Callable[[Progress | Notice], None]
+    ) -> None:
+        self._journal = journal
+        self._gates = gates
+        self._report = report
+        self._loop = asyncio.get_running_loop()
+        self._announced: set[str | None] = {None, STOPPED}
+        self._due = time.monotonic()
+        self._beat()
+
+    def _beat(self) -> None:
+        now = time.monotonic()
+        if (blocked_s := now - self._due) > BEAT_S:
+            for gate in self._gates:
+                gate.credit(blocked_s + BEAT_S)
+        self._journal.checkpoint()
+        self._tell()
+        self._due = now + BEAT_S
+        self._timer = self._loop.call_later(BEAT_S, self._beat)
+
+    def _tell(self) -> None:
+        waits = [gate.wait for gate in self._gates if gate.wait and gate.wait.until > time.time()]
+        journal = self._journal
+        self._report(
+            Progress(tally=journal.tally, score=journal.mean_score, wait=next(iter(waits), None))
+        )
+        for gate in self._gates:
+            if gate.halted not in self._announced:
+                self._announced.add(gate.halted)
+                self._report(Notice(text=str(gate.halted)))
+
+    def end(self) -> None:
+        self._timer.cancel()
+        self._tell()

@@ -1,0 +1,197 @@
+"""What a supervised worker does, from reading its orders to its last row."""
+
+import asyncio
+import os
+import pickle
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from evalfleet.job import JudgeSpec, ModelSpec, ScorerSpec
+from evalfleet.records import FORMAT_VERSION, Launch, Provenance, Stamp
+from evalfleet.run.conditions import conditions_of
+from evalfleet.run.experiments import ensure_experiment
+from evalfleet.run.folders import Folders
+from evalfleet.run.gate import Gate
+from evalfleet.run.journal import Journal
+from evalfleet.run.limits import Budget, Pacer
+from evalfleet.run.locks import holding
+from evalfleet.run.parts import Parts
+from evalfleet.run.plan import TO_DO, remaining_rows
+from evalfleet.run.protocol import STOP_GRACE_S, STOPPED, Alone, Ended
+from evalfleet.run.pulse import Pulse
+from evalfleet.run.rows import Asking, RowLoop, Scoring
+from evalfleet.run.tether import Tether
+from evalfleet.scorers.catalog import is_builtin, stamp
+from evalfleet.store.execution import StoredExecution
+from evalfleet.store.ledger import Ledger
+from evalfleet.store.urls import open_store
+from evalfleet.support.ids import short_id
+from evalfleet.support.provenance import versions
+from evalfleet.support.secrets import Scrubber
+from evalfleet.targets.providers import endpoint_for
+from evalfleet.targets.wire import token_cap
+
+_PREDECESSOR_S = 15  # a killed worker may take a moment to let go
+
+
+class Shift:
+    def __init__(self, tether: Tether) -> None:
+        self._tether = tether
+        self._orders = orders = tether.orders
+        self._job = job = orders.execution.job
+        pickled = orders.shipped.store
+        store = pickle.loads(pickled) if pickled else open_store(job.store, Path(job.root))
+        self._stored = StoredExecution(store, orders.execution, Path(orders.home))
+        self._entry = self._stored.entry(os.environ["EVAL_MODEL_ID"])
+        self._folders = Folders(Path(orders.home), orders.execution.id)
+        self._parts = Parts(orders.execution, self._entry, orders.shipped, orders.threads)
+        self._budget: Budget | None = None
+
+    async def check(self) -> Ended:
+        """Import the user's functions and look at their signatures. Nothing is called."""
+        if self._job.target is not None:
+            self._parts.target()
+        for spec in self._parts.scorer_specs.values():
+            if isinstance(spec, ScorerSpec):
+                self._parts.scorer(spec)
+        return Ended()
+
+    async def work(self) -> Ended:
+        entry = self._entry
+        with holding(self._folders.writer_lock(entry), entry.model, _PREDECESSOR_S):
+            resuming = self._introduce()
+            ledger = self._stored.ledger(entry, self._orders.run_began_after)
+            if resuming:
+                self._say_what_remains(ledger)
+            if ledger.tally().complete:
+                return Ended(complete=True)
+            try:
+                return await self._fill(ledger)
+            finally:
+                await self._parts.close()
+
+    def _introduce(self) -> bool:
+        say = self._tether.say
+        prefix, name = (os.environ.get(f"EVAL_EXPERIMENT_{key}") for key in ("PREFIX", "NAME"))
+        experiment = ensure_experiment(self._stored, self._entry, prefix)
+        say(f"RESUMING: {name}" if name else f"CREATING: {experiment.prefix}")
+        say(f"EXPERIMENT_PREFIX: {experiment.prefix}")
+        say(f"EXPERIMENT_NAME: {experiment.name}")
+        say(f"EXPERIMENT_ID: {experiment.id}")
+        return bool(name)
+
+    def _say_what_remains(self, ledger: Ledger) -> None:
+        say, repeats = self._tether.say, self._entry.repeats
+        unfinished = bytearray(len(ledger.roster))
+        for row in ledger.rows_in("pending", "target_error", "score_error"):
+            unfinished[row // repeats] = 1
+        remaining = unfinished.count(1)
+        say(f"Dataset: {len(unfinished)} total examples")
+        say(f"Already evaluated: {len(unfinished) - remaining} examples")
+        say(f"Remaining to evaluate: {remaining} examples")
+        if not remaining:
+            say("All examples already evaluated!")
+
+    async def _fill(self, ledger: Ledger) -> Ended:
+        job, orders = self._job, self._orders
+        if job.budget_usd is not None:
+            slot = orders.execution.entries.index(self._entry)
+            self._budget = Budget(self._folders.spend, slot, job.budget_usd)
+            self._budget.correct(ledger.tally().spent_usd)
+        if orders.ray_address:
+            from evalfleet.run.ray_pool import RayParts
+
+            self._parts = RayParts(orders, self._entry)
+        conditions = conditions_of(job, self._parts.spec, orders.shipped)
+        asking = self._asking() if any(step in ledger.answers for step in TO_DO) else None
+        scorings = [
+            self._scoring(each)
+            for each in self._entry.scorers
+            if asking or any(step in ledger.scores[each.name] for step in TO_DO)
+        ]
+        await self._parts.ready()
+        journal = Journal(self._stored, ledger, self._launch(conditions))
+        loop = RowLoop(journal, asking, scorings, Scrubber.of(job))
+        try:
+            if orders.culprit:
+                loop.blame(orders.culprit, self._entry.scorers)
+            await self._run(loop, journal, remaining_rows(ledger))
+        finally:
+            journal.close()
+        if journal.tally.complete:
+            return Ended(complete=True)
+        halts = (gate.halted for gate in loop.gates if gate.halted)
+        return Ended(reason=next(halts, None), interrupted=loop.stopping)
+
+    async def _run(self, loop: RowLoop, journal: Journal, rows: Sequence[int]) -> None:
+        events = asyncio.get_running_loop()
+        grace = asyncio.timeout(None)
+
+        def stop() -> None:
+            if not loop.stopping:
+                loop.stop(STOPPED)
+                grace.reschedule(events.time() + STOP_GRACE_S)
+
+        pulse = Pulse(journal, loop.gates, self._tether.report)
+        alone = self._orders.isolate
+        try:
+            with suppress(TimeoutError):
+                async with grace:
+                    self._tether.on_stop = lambda: events.call_soon_threadsafe(stop)
+                    await loop.run_alone(
+                        rows[:alone], lambda s: self._tether.report(Alone(suspect=s))
+                    )
+                    await loop.run(rows[alone:], min(self._job.concurrency, len(rows)))
+        finally:
+            self._tether.on_stop = lambda: None
+            pulse.end()
+
+    def _launch(self, conditions: dict[str, str]) -> Launch:
+        git = self._orders.provenance
+        return Launch(
+            version=FORMAT_VERSION,
+            id=short_id(),
+            model=self._entry.model,
+            started_at=time.time(),
+            provenance=Provenance(
+                git_commit=git.git_commit, git_dirty=git.git_dirty, versions=versions()
+            ),
+            target_source=conditions.get("target_source"),
+            endpoint=conditions.get("endpoint"),
+        )
+
+    def _asking(self) -> Asking:
+        spec = self._parts.spec
+        if self._job.is_chat(spec):
+            return Asking(self._parts.target(), self._model_gate(spec, spec.model))
+        return Asking(self._parts.target(), Gate("the target", self._job, pacer=self._pacer(spec)))
+
+    def _scoring(self, wanted: Stamp) -> Scoring:
+        spec = self._parts.scorer_specs[wanted.name]
+        gate = None
+        if isinstance(spec, JudgeSpec):
+            gate = self._model_gate(spec, f"judge {spec.model}")
+        elif not is_builtin(spec):
+            gate = Gate(f"scorer {wanted.name}", self._job)
+            if stamp(spec, self._job, self._orders.shipped.sources) != wanted:
+                gate.halt(f"{spec.scorer} was edited during the run. Resume to score with it")
+        return Scoring(self._parts.scorer(spec), wanted, gate)
+
+    def _model_gate(self, spec: ModelSpec | JudgeSpec, label: str) -> Gate:
+        return Gate(
+            label,
+            self._job,
+            is_model=True,
+            pacer=self._pacer(spec),
+            budget=self._budget,
+            one_at_a_time=endpoint_for(spec.model, self._job).is_local
+            and not self._orders.ray_address,
+        )
+
+    def _pacer(self, spec: ModelSpec | JudgeSpec) -> Pacer | None:
+        limits = self._job.providers.get(spec.model.partition("/")[0])
+        if limits is None or not (limits.rpm or limits.tpm):
+            return None
+        return Pacer(self._folders.pace(spec.model), limits.rpm, limits.tpm, token_cap(spec.params))

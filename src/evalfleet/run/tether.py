@@ -1,0 +1,71 @@
+"""A worker's ties to its parent: orders in, events out, and death together."""
+
+import faulthandler
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable
+
+import msgspec
+
+from evalfleet.run.protocol import EVENT_LABEL, STOP, AnyEvent, Orders
+from evalfleet.support.text import use_utf8
+
+_PR_SET_PDEATHSIG = 1
+
+
+class Tether:
+    """Takes the real stdin and stderr for itself. Users' code gets nothing to read, and all that
+    it prints goes to stdout, which the parent logs: it cannot pass for the protocol."""
+
+    def __init__(self) -> None:
+        _ask_to_die_with_parent()
+        self._inbound = os.fdopen(os.dup(0), "rb")
+        self._outbound = os.fdopen(os.dup(2), "wb")
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        os.dup2(1, 2)
+        use_utf8()
+        faulthandler.enable()
+        if sys.platform != "win32":
+            faulthandler.register(signal.SIGUSR1)  # shows where a stalled worker is stuck
+        line = self._inbound.readline()
+        if not line.endswith(b"\n"):
+            _die()
+        self.orders = msgspec.json.decode(line, type=Orders)
+        self.on_stop: Callable[[], object] = _die  # until there is something to save
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: self.on_stop())
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def _listen(self) -> None:
+        while os.read(self._inbound.fileno(), 1) == STOP:
+            self.on_stop()
+        _die()  # the pipe closed: the parent is gone
+
+    def say(self, line: str) -> None:
+        self._send(line.encode())
+
+    def report(self, event: AnyEvent) -> None:
+        self._send(f"{EVENT_LABEL}: ".encode() + msgspec.json.encode(event))
+
+    def _send(self, line: bytes) -> None:
+        try:
+            self._outbound.write(line + b"\n")
+            self._outbound.flush()
+        except OSError:
+            _die()
+
+
+def _ask_to_die_with_parent() -> None:
+    # The listening thread cannot act while native code holds the interpreter; the kernel can.
+    if sys.platform == "linux":
+        import ctypes
+
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def _die() -> None:
+    if sys.platform != "win32" and os.getpgrp() == os.getpid():
+        os.killpg(0, signal.SIGKILL)  # with whatever the target started
+    os._exit(1)

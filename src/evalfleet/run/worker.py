@@ -1,0 +1,71 @@
+"""The worker's entry: `EVAL_*` variables in, protocol lines out."""
+
+import os
+import sys
+from contextlib import suppress
+from typing import NoReturn
+
+from evalfleet.run.protocol import SUPERVISED_FLAG
+
+
+def main() -> NoReturn:
+    if SUPERVISED_FLAG in sys.argv:
+        _serve()
+    from evalfleet.run.by_hand import run_by_hand
+
+    sys.exit(run_by_hand())
+
+
+def _serve() -> NoReturn:
+    from evalfleet.run.tether import Tether
+
+    tether = Tether()  # first: what follows is slow to import, and the parent may die meanwhile
+
+    import asyncio
+
+    from evalfleet.errors import EvalfleetError, WriteError
+    from evalfleet.run.parts import has_user_code
+    from evalfleet.run.protocol import Ended
+    from evalfleet.run.shift import Shift
+
+    orders = tether.orders
+    sys.path += [folder for folder in orders.python_path if folder not in sys.path]
+    _allow_many_connections()
+    users_code = has_user_code(orders.execution.job)
+    if users_code or sys.platform == "win32":  # some libraries patch asyncio's own loop
+        loop = asyncio.new_event_loop()
+    else:
+        import uvloop
+
+        loop = uvloop.new_event_loop()
+    asyncio.set_event_loop(loop)
+    try:
+        shift = Shift(tether)
+        ended = loop.run_until_complete(shift.check() if orders.check_only else shift.work())
+    except EvalfleetError as error:
+        ended = Ended(reason=str(error), stops_all=isinstance(error, WriteError))
+        if error.__cause__:
+            import traceback
+
+            traceback.print_exception(error.__cause__)
+    if ended.complete:
+        print("SUCCESS")
+    tether.report(ended)
+    code = 0 if ended.complete else 1
+    if users_code and not orders.check_only:
+        sys.exit(code)  # its exit handlers may have work to do
+    os._exit(code)
+
+
+def _allow_many_connections() -> None:
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with suppress(ValueError, OSError):
+            wanted = 10_240 if hard == resource.RLIM_INFINITY else min(hard, 65_536)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""What turns an answer into numbers: built-ins, users' functions, and judges."""

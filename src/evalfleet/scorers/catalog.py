@@ -1,0 +1,94 @@
+"""Which scorers a job has, what each is called, and the fingerprint of each."""
+
+import inspect
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from evalfleet.errors import Fault, FaultKind, JobError
+from evalfleet.job import Job, JudgeSpec, ScorerSpec
+from evalfleet.records import Example, Layout, Stamp
+from evalfleet.scorers.base import Verdict, plain_output
+from evalfleet.scorers.builtin import BUILTINS
+from evalfleet.support.hashing import digest
+from evalfleet.support.text import suggest
+
+
+def scorer_specs(job: Job, layout: Layout) -> list[ScorerSpec | JudgeSpec]:
+    default = [] if job.judge else [ScorerSpec(scorer=layout.scorer)]
+    return [*(job.scorers or default), *job.judge]
+
+
+def name_of(spec: ScorerSpec | JudgeSpec) -> str:
+    if isinstance(spec, JudgeSpec):
+        return spec.name
+    return spec.name or spec.scorer.rpartition(":")[2]
+
+
+def is_builtin(spec: ScorerSpec) -> bool:
+    return ":" not in spec.scorer
+
+
+def stamps(job: Job, layout: Layout, sources: Mapping[str, str]) -> list[Stamp]:
+    """`sources` holds the fingerprints of functions that live in no file of their own."""
+    found = [stamp(spec, job, sources) for spec in scorer_specs(job, layout)]
+    names = [each.name for each in found]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise JobError(f"Two scorers are named '{repeated[0]}'. Give one of them a `name`.")
+    return found
+
+
+def stamp(spec: ScorerSpec | JudgeSpec, job: Job, sources: Mapping[str, str]) -> Stamp:
+    source = None
+    if isinstance(spec, ScorerSpec):
+        if is_builtin(spec):
+            BuiltinScorer(spec, None)  # checks its options
+        else:
+            from evalfleet.support.code import source_fingerprint
+
+            source = sources.get(spec.scorer) or source_fingerprint(spec.scorer, Path(job.root))
+    return Stamp(name=name_of(spec), fingerprint=digest([spec, source]))
+
+
+class BuiltinScorer:
+    def __init__(self, spec: ScorerSpec, expected_name: str | None) -> None:
+        if spec.scorer not in BUILTINS:
+            raise JobError(
+                f"There is no scorer '{spec.scorer}'. {suggest(spec.scorer, BUILTINS)} "
+                "A function of your own is written 'checks.py:name'."
+            )
+        factory = BUILTINS[spec.scorer]
+        known = inspect.signature(factory).parameters
+        for option in spec.options:
+            if option not in known:
+                advice = suggest(option, ["name", *known])
+                raise JobError(f"The scorer '{spec.scorer}' has no option '{option}'. {advice}")
+        for option, parameter in known.items():
+            if parameter.default is parameter.empty and option not in spec.options:
+                raise JobError(
+                    f"The scorer '{spec.scorer}' needs `{option}`. "
+                    f'Write {{ scorer = "{spec.scorer}", {option} = ... }}.'
+                )
+        self._check = factory(**spec.options)
+        self._name = name_of(spec)
+        self._structural = spec.scorer == "json"
+        self._expected_name = expected_name
+
+    async def score(self, example: Example, output: Any, attempt_id: str) -> Verdict:
+        if isinstance(output, dict):
+            output = self._unwrapped(output, example)
+        try:
+            return Verdict(values={self._name: float(self._check(output, example.expected))})
+        except (ValueError, RecursionError) as error:
+            raise Fault(FaultKind.EXAMPLE, str(error)) from None
+
+    def _unwrapped(self, output: dict[str, Any], example: Example) -> Any:
+        if self._structural and set(output) - {"output", "usage"}:
+            return output  # the expected cell may be JSON written as text
+        plain = plain_output(output, example, self._expected_name)
+        if plain is output and not isinstance(example.expected, dict | list):
+            raise Fault(
+                FaultKind.EXAMPLE,
+                f"Cannot tell which of {list(output)[:8]} is the answer. Call that key 'output'",
+            )
+        return plain
