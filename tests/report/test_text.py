@@ -66,5 +66,7 @@ def test_numbers_never_round_into_something_untrue():
     assert wording.p_value(0.04996) == "0.049"
     assert wording.p_equals(1e-9) == "p < 0.001"
     assert wording.dollars(0.00002) == "<$0.0001"
-    assert wording.score(0.0002) == "2.0e-04"
+    scores = [0, 1e-17, 0.00002, -0.0003, 0.99996, 1]
+    shown = ["0.000", "0.000", "2.0e-05", "-0.0003", "0.9999", "1.000"]
+    assert list(map(wording.score, scores)) == shown
     assert wording.interval(-0.5, -0.25) == "-0.500 to -0.250"

@@ -23,6 +23,10 @@ def as_json(value: Any, indent: int = 0) -> str:
     return _OBEYED.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
 
 
+def as_document(value: Any) -> str:
+    return as_json(value, indent=2)
+
+
 def as_jsonl(lines: Iterable[Mapping[str, Any]]) -> Iterator[str]:
     return (as_json(line) + "\n" for line in lines)
 

@@ -70,8 +70,9 @@ class Series:
         """What this would be if every missing row got `score`."""
         if 1 not in self.missing:
             return self
-        rows = zip(self.values, self.missing, strict=True)
-        values = array("d", (score if missing else value for value, missing in rows))
+        values, row = self.values[:], -1
+        while (row := self.missing.find(1, row + 1)) >= 0:
+            values[row] = score
         return Series(values, bytes(len(values)), self.repeats, self.bounds)
 
     def minus(self, other: "Series") -> Gap:

@@ -37,7 +37,7 @@ class Gap(NamedTuple):
 
 
 def average(values: Sequence[float]) -> float:
-    if values.count(values[0]) == len(values):
+    if values[0] == values[-1] and values.count(values[0]) == len(values):
         return values[0]  # exactly, or three scores of 0.7 would fail a gate at 0.7
     try:
         return math.fsum(values) / len(values)

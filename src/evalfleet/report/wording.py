@@ -6,14 +6,17 @@ from collections.abc import Sequence
 from evalfleet.report.figures import Cost, ScoreSummary
 
 NOTHING = "-"
+_ROUNDING = 1e-12
 
 
 def score(value: float | None, sign: str = "") -> str:
     if value is None:
         return NOTHING
     size = abs(value)
-    if size >= 1e6 or 0 < size < 0.0005:
+    if size >= 1e6 or _ROUNDING < size < 0.0001:
         return f"{value:{sign}.1e}"
+    if 0.0001 <= size < 0.001 or 0.999 < size < 1:  # nearly perfect must not read as perfect
+        return f"{math.trunc(value * 10_000 + math.copysign(1e-9, value)) / 10_000:{sign}.4f}"
     return f"{value:{sign}z.{3 if size < 10 else 1 if size < 1000 else 0}f}"
 
 
