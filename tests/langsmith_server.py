@@ -186,7 +186,15 @@ class LangSmithServer(LoopbackService):
         project.update({key: value for key, value in request.json.items() if value is not None})
         return project
 
+    @route("DELETE /sessions/([^/]+)")
+    def _delete_project(self, request, project_id):
+        self.delete_project(_get(self.projects, project_id))
+
     # Datasets.
+
+    @route("DELETE /datasets/([^/]+)")
+    def _delete_dataset(self, request, dataset_id):
+        del self.datasets[dataset_id]
 
     @route("GET /datasets")
     def _list_datasets(self, request):

@@ -204,7 +204,7 @@ class Feed:
         if self._owed:  # it was made anew just now
             return
         tally = self._ledger.tally()
-        close = tally.complete or self._errand.final
+        close = (tally.complete and not self._entry.unfinished) or self._errand.final
         self._destination.settle(tally, close)
         self._progress = replace(self._progress, settled=digest(tally.rows), closed=close)
 

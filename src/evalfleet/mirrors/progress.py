@@ -23,7 +23,8 @@ class Progress(Struct, kw_only=True, frozen=True):
 
 
 def load_progress(stored: StoredExecution, entry: Entry, mirror: str) -> Progress:
-    basis = digest([entry.dataset.stream, entry.total, entry.repeats, entry.scorers])
+    rows = [entry.dataset.stream, entry.total, entry.repeats, entry.unfinished is None]
+    basis = digest([rows, entry.scorers])
     with closing(stored.open(entry, f"sent-{mirror}-count")) as stream, suppress(StoreError):
         for _, progress in codec.read(stream, Progress):
             if (progress.version, progress.basis) == (FORMAT_VERSION, basis):
