@@ -1,4 +1,5 @@
 from datetime import UTC, datetime, timedelta
+from uuid import UUID, uuid5
 
 import pytest
 
@@ -30,6 +31,12 @@ def test_bad_settings_are_named_without_the_key(langsmith, monkeypatch, name, va
     with pytest.raises(JobError, match=message) as caught:
         connect()
     assert "lsv2" not in str(caught.value)
+
+
+def test_example_ids_are_standard_uuids():
+    dataset = UUID(int=7)
+    for key in ["é", *map(str, range(50))]:
+        assert example_uuid(str(dataset), key) == str(uuid5(dataset, key))
 
 
 def test_rate_limits_use_up_no_tries_and_failures_do(langsmith):

@@ -184,7 +184,8 @@ def test_an_offline_run_loads_no_sdk_and_can_be_sent_later(project, server, lang
     assert "langsmith" not in offline.stderr + logs
     assert langsmith.requests == []
 
-    project.run("sync", "--final")
+    project.run("sync", "--final", env={"LANGSMITH_HIDE_INPUTS": "true"})
+    assert [run["inputs"] for run in langsmith.runs.values()] == [{}] * 4
     [experiment] = langsmith.projects.values()
     assert sorted("error" in run for run in langsmith.runs.values()) == [False] * 3 + [True]
     assert experiment["end_time"]

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
+from functools import lru_cache
 from pathlib import PurePath
 from typing import Any, Protocol
-from uuid import NAMESPACE_OID, uuid5
 
 from evalfleet.job import Job
 from evalfleet.mirrors.receipts import Receipt, Receipts
@@ -70,9 +70,6 @@ def counts(tally: Tally) -> Json:
     }
 
 
+@lru_cache(maxsize=8)  # a row's start is written several times over
 def iso_time(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="microseconds")
-
-
-def derived_id(*parts: str) -> str:
-    return str(uuid5(NAMESPACE_OID, "/".join(parts)))

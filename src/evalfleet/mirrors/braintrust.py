@@ -19,13 +19,13 @@ from evalfleet.mirrors.base import (
     Say,
     counts,
     dataset_title,
-    derived_id,
     describe,
     iso_time,
 )
 from evalfleet.mirrors.receipts import Home, Receipt, Receipts, state_of
 from evalfleet.records import Entry, Span, Tally, Usage
 from evalfleet.remote.braintrust import Braintrust
+from evalfleet.remote.ids import derived_id
 from evalfleet.remote.service import ServiceError
 from evalfleet.store.codec import encode
 from evalfleet.store.execution import StoredExecution

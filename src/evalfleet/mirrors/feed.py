@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from evalfleet.errors import EvalfleetError
 from evalfleet.mirrors.base import Mirror, Say
 from evalfleet.mirrors.progress import Progress, load_progress, save_progress
-from evalfleet.mirrors.receipts import Receipts, state_of
+from evalfleet.mirrors.receipts import Receipt, Receipts, state_of
 from evalfleet.records import Entry
 from evalfleet.store.codec import encode
 from evalfleet.store.execution import StoredExecution
@@ -50,7 +50,7 @@ class Feed:
         self._scored_and_sent = bytearray(len(self._ledger))
         self._owed: dict[int, None] = {}  # in order
         self._given_up: set[int] = set()  # for this run of the program
-        self._opened = False
+        self._opened = self._ending = False
         self._link_said = ""
         self._read_backs = 0
         self._verified = not errand.verify
@@ -70,7 +70,8 @@ class Feed:
             touched[number] = None
             if done % _ROWS_PER_STEP == 0:
                 self._errand.pause(0)
-        for done, number in enumerate(touched):
+        # New rows first, so that updates which are refused cannot stand in their way.
+        for done, number in enumerate(sorted(touched, key=lambda n: bool(self._receipt(n)))):
             if done % _ROWS_PER_STEP == 0:
                 self._errand.pause(0)
             self._review(number)
@@ -79,6 +80,10 @@ class Feed:
 
     def step(self, ending: bool) -> bool:
         """Do the next thing that is owed. False if there was none."""
+        if ending and not self._ending:  # rows refused during the run get one more try
+            self._ending = True
+            for number in list(self._given_up):
+                self._review(number)
         try:
             if self._owed:
                 self._open()
@@ -100,9 +105,12 @@ class Feed:
         self._save_progress()
         return True
 
+    def _receipt(self, number: int) -> Receipt | None:
+        example, repeat = divmod(number, self._entry.repeats)
+        return self._receipts.rows.get((self._ledger.roster.ids[example], repeat))
+
     def _review(self, number: int) -> None:
-        position, repeat = divmod(number, self._entry.repeats)
-        receipt = self._receipts.rows.get((self._ledger.roster.ids[position], repeat))
+        receipt = self._receipt(number)
         self._given_up.discard(number)
         if not self._is_due(number, was_sent=receipt is not None):
             self._note(number, sent=False)

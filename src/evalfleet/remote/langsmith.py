@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 from urllib.parse import urlsplit
-from uuid import UUID
 
 import msgspec
 
 from evalfleet.errors import JobError
+from evalfleet.remote.ids import is_uuid
 from evalfleet.remote.service import TIMEOUT_S, Caller, ServiceError
 
 if TYPE_CHECKING:
@@ -142,7 +142,7 @@ class LangSmith:
 
     def find_project(self, name_or_id: str) -> Json | None:
         """A project or an experiment, by its id or its exact name."""
-        found = self.find(f"/sessions/{UUID(name_or_id)}") if is_uuid(name_or_id) else None
+        found = self.find(f"/sessions/{name_or_id.lower()}") if is_uuid(name_or_id) else None
         return found or self.named("/sessions", name_or_id)
 
     def web_url(self) -> str:
@@ -156,13 +156,6 @@ def connect(retries: int = 4) -> LangSmith:
     service = LangSmith(retries)
     service.try_key()
     return service
-
-
-def is_uuid(text: str) -> bool:
-    try:
-        return str(UUID(text)) == text.lower()
-    except ValueError:
-        return False
 
 
 def parse_time(text: str) -> datetime:

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, Literal
-from uuid import UUID, uuid5
 
-from evalfleet.remote.langsmith import Json, LangSmith, is_uuid
+from evalfleet.remote.ids import derived_id, is_uuid
+from evalfleet.remote.langsmith import Json, LangSmith
 from evalfleet.remote.service import ServiceError
 from evalfleet.support.hashing import digest
 
@@ -25,7 +25,7 @@ class RemoteExample:
 
 def example_uuid(dataset_id: str, key: str) -> str:
     """A stable id for an example. LangSmith lets no two datasets share one."""
-    return str(uuid5(UUID(dataset_id), key))
+    return derived_id(key, namespace=dataset_id)
 
 
 def find_dataset(service: LangSmith, name_or_id: str) -> Json | None:

@@ -36,11 +36,11 @@ def wanted(job: Job) -> bool:
     """Whether to `capture` calls. To be asked once the user's code has been imported."""
     if not job.mirrors:
         return _sdk_is_loaded() and not _tracing_is_on()
-    references = [job.target, *(spec.scorer for spec in job.scorers or [])]
-    code = [reference for reference in references if reference and ":" in reference]
+    code = [spec.scorer for spec in job.scorers or [] if ":" in spec.scorer]
+    code += [job.target] if job.target else []
     if code and (_tracing_is_on() or _may_import_later(job, code)):
         _divert_clients()
-    return bool(code)
+    return True
 
 
 @contextmanager
@@ -82,8 +82,8 @@ def _may_import_later(job: Job, references: list[str]) -> bool:
     places = [reference.rpartition(":")[0] for reference in references]
     if not all(place.endswith(".py") for place in places):
         return True
-    loaded = (vars(module).get("__file__") for module in list(sys.modules.values()) if module)
-    own = {Path(f) for f in loaded if f and f.startswith(job.root) and "site-packages" not in f}
+    loaded = (str(getattr(m, "__dict__", {}).get("__file__")) for m in list(sys.modules.values()))
+    own = {Path(f) for f in loaded if f.startswith(job.root) and "site-packages" not in f}
     files = own | {job.path(place) for place in places}
     return any(_LATE_IMPORT.search(file.read_bytes()) for file in files if file.is_file())
 

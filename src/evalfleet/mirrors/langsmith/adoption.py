@@ -27,7 +27,8 @@ from evalfleet.records import (
     Score,
     Usage,
 )
-from evalfleet.remote.langsmith import is_uuid, parse_time
+from evalfleet.remote.ids import is_uuid
+from evalfleet.remote.langsmith import parse_time
 from evalfleet.remote.langsmith_datasets import list_examples
 from evalfleet.remote.langsmith_runs import RunQuery, list_feedback, run_pages
 from evalfleet.store import codec
@@ -59,7 +60,10 @@ class Adoption:
         workspace, experiment = self._workspace, self._experiment
         project = workspace.find_project(experiment.id, experiment.name)
         if project is None:
-            workspace.say(f"{experiment.name} no longer exists in LangSmith. Making it anew.")
+            workspace.say(
+                f"{experiment.name} no longer exists in LangSmith. "
+                "It is made anew if there are rows to send."
+            )
             name = experiment.name
             name = f"{experiment.prefix}-{short_id()}" if is_uuid(name) else name
             project = {"id": str(uuid4()), "name": name}

@@ -17,7 +17,7 @@ from evalfleet.mirrors.langsmith.plan import is_old, plan_row
 from evalfleet.mirrors.langsmith.workspace import SALT_KEY, Workspace, metadata_of
 from evalfleet.mirrors.receipts import Receipt, Receipts
 from evalfleet.records import Entry, Experiment, Pruned, Tally
-from evalfleet.remote.langsmith import is_uuid
+from evalfleet.remote.ids import is_uuid
 from evalfleet.remote.langsmith_ingest import Ingest, Item
 from evalfleet.remote.service import ServiceError
 from evalfleet.store.codec import read_results
@@ -39,6 +39,7 @@ class LangSmithDestination:
         self._entry = entry
         self._receipts = receipts
         self._redate = False  # the server has refused a run for its age
+        self._waited_in_vain = False  # for feedback to appear; its run may have expired
 
     def open(self, thorough: bool) -> None:
         experiment = self._stored.experiment(self._entry)
@@ -155,8 +156,9 @@ class LangSmithDestination:
                 # An earlier copy may have been there unseen, and this one ignored.
                 self._change(feedback["id"], feedback, must_exist=True)
             except ServiceError as error:
-                if error.status not in (400, 413, 422):
+                if error.status not in (400, 404, 413, 422):
                     raise
+                self._waited_in_vain |= error.status == 404
                 return {feedback["trace_id"]: error}
         return {}
 
@@ -165,7 +167,7 @@ class LangSmithDestination:
         try:
             self._workspace.service.call(
                 lambda client: client.update_feedback(feedback_id, **fields),
-                also_retry=(404,) if must_exist else (),
+                also_retry=(404,) if must_exist and not self._waited_in_vain else (),
             )
         except ServiceError as error:
             if error.status != 404 or must_exist:

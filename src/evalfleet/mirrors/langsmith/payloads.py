@@ -1,12 +1,13 @@
 """A row as LangSmith's runs and feedback."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from evalfleet.mirrors.base import Json, derived_id, iso_time
+from evalfleet.mirrors.base import Json, iso_time
 from evalfleet.records import Answer, Span, Usage
-from evalfleet.remote.langsmith import is_uuid
+from evalfleet.remote.ids import derived_id, is_uuid
 from evalfleet.store.ledger import Row
 from evalfleet.support.secrets import Scrubber
 
@@ -132,6 +133,8 @@ class RunWriter:
             "session_id": self.project_id,
             "start_time": iso_time(root.start),
             "feedback_source": {"type": "model"},
+            "created_at": (now := iso_time(int(time.time()))),
+            "modified_at": now,
         }
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from evalfleet.mirrors.base import Json, derived_id
+from evalfleet.mirrors.base import Json
 from evalfleet.mirrors.langsmith.payloads import (
     WITHDRAWN,
     Place,
@@ -21,6 +21,7 @@ from evalfleet.mirrors.langsmith.payloads import (
 )
 from evalfleet.mirrors.receipts import Receipt, state_of
 from evalfleet.records import Span
+from evalfleet.remote.ids import derived_id
 from evalfleet.remote.langsmith_ingest import Item
 from evalfleet.store.ledger import Row
 from evalfleet.support.hashing import digest

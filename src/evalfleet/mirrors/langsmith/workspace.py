@@ -5,7 +5,8 @@ from functools import cached_property
 
 from evalfleet.mirrors.base import Json, Say
 from evalfleet.mirrors.receipts import Home
-from evalfleet.remote.langsmith import LangSmith, is_uuid
+from evalfleet.remote.ids import is_uuid
+from evalfleet.remote.langsmith import LangSmith
 from evalfleet.store.execution import StoredExecution
 from evalfleet.support.secrets import Scrubber
 
