@@ -53,9 +53,8 @@ def report_on(stored: StoredExecution, standings: list[Standing], by: str | None
 def _model_report(standing: Standing, judges: set[str]) -> ModelReport:
     ledger = standing.ledger
     tally = ledger.tally()
-    latencies = sorted(latency for latency in ledger.latencies if latency == latency)
-    median, slow = _percentile(latencies, 0.5), _percentile(latencies, 0.95)
-    del latencies
+    recorded = ledger.entry.recorded is not None
+    latencies = [] if recorded else sorted(time for time in ledger.latencies if time == time)
     return ModelReport(
         model=standing.model,
         total=tally.total,
@@ -66,11 +65,12 @@ def _model_report(standing: Standing, judges: set[str]) -> ModelReport:
         score_errors=tally.rows["score_error"],
         scores={name: series.summary for name, series in standing.series.items()},
         main_score=standing.main_score,
+        recorded=recorded,
         repeats=ledger.entry.repeats,
         answered=tally.answered,
         cut_off=tally.cut_off,
-        latency_p50_s=median,
-        latency_p95_s=slow,
+        latency_p50_s=_percentile(latencies, 0.5),
+        latency_p95_s=_percentile(latencies, 0.95),
         target=_cost(tally.target, tally.answered),
         judge=_cost(tally.judge, min(1, sum(tally.scores.get(name, 0) for name in judges))),
         sources=_sources(ledger),

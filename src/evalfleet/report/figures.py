@@ -41,6 +41,7 @@ class ModelReport(Struct, kw_only=True):
     score_errors: int
     scores: dict[str, ScoreSummary]
     main_score: str | None  # the one that gates and verdicts go by
+    recorded: bool  # its answers came with the dataset, at a cost and a speed not known here
     repeats: int
     answered: int
     cut_off: int

@@ -52,7 +52,8 @@ def _sources(model: ModelReport) -> Iterator[str]:
 
 
 def _costs(models: list[ModelReport]) -> Iterator[str]:
-    targets, judges = [model.target for model in models], [model.judge for model in models]
+    targets = [model.target for model in models if not model.recorded]
+    judges = [model.judge for model in models]
     if not any(spent.calls for spent in (*targets, *judges)):
         return
     text = f"Estimated cost, retries included: models {_total(targets)}"

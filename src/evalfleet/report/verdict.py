@@ -83,8 +83,10 @@ def _rank(group: list[Standing], scorer: str, pairs: list[Pair]) -> list[Standin
 def _could_catch_up(leader: Standing, contests: list[Pair], family: list[Pair]) -> list[Standing]:
     """The rivals whose result would change if every missing row went against the leader."""
     worst = {pair: pair.at_worst_for(leader) for pair in contests if pair.incomplete}
-    p_values = [(worst.get(pair) or pair.gap).p_value for pair in family]
-    adjusted = dict(zip(family, stats.holm(p_values), strict=True))
+    # An unfinished pair among the others could end at any p, and Holm's correction feels that.
+    p_values = {pair: 1 if pair.incomplete else pair.gap.p_value for pair in family}
+    p_values |= {pair: gap.p_value for pair, gap in worst.items() if gap}
+    adjusted = dict(zip(p_values, stats.holm(list(p_values.values())), strict=True))
 
     def holds(pair: Pair, gap: stats.Gap | None) -> bool:
         if gap is None or gap.difference is None or gap.difference <= 0:

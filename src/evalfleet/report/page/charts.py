@@ -108,6 +108,7 @@ def _labelled(points: list[Point]) -> Iterator[Point]:
         boxes = {
             "right": (point.x + half, point.x + half + width, point.y),
             "left": (point.x - half - width, point.x - half, point.y),
+            "above": (point.x - width / 2, point.x + width / 2, point.y + _DOT_HEIGHT * 1.1),
         }
         side = next((side for side, box in boxes.items() if free(*box)), None)
         if side:
@@ -118,7 +119,9 @@ def _labelled(points: list[Point]) -> Iterator[Point]:
 def cost_per_thousand(model: ModelReport) -> float | None:
     """Per answer, so that a model with rows missing does not look cheap."""
     cost = model.target.cost_usd
-    return None if cost is None or not model.answered else cost / model.answered * 1000
+    if cost is None or model.recorded or not model.answered:
+        return None
+    return cost / model.answered * 1000
 
 
 def median_latency(model: ModelReport) -> float | None:
