@@ -14,7 +14,10 @@ from evalfleet.api import read_report, read_rows, resume, run, run_script  # noq
 
 if TYPE_CHECKING:
     from evalfleet.errors import EvalfleetError
+    from evalfleet.pytest_plugin import evaluation
     from evalfleet.report import Report
+    from evalfleet.run.own_loop import Result
+    from evalfleet.session import SessionManager
     from evalfleet.store.base import Store, Stream
     from evalfleet.tracker import ExperimentTracker
 
@@ -23,6 +26,9 @@ _LAZY = {
     "EvalfleetError": "errors",
     "ExperimentTracker": "tracker",
     "Report": "report",
+    "Result": "run.own_loop",
+    "SessionManager": "session",
+    "evaluation": "pytest_plugin",
     "Store": "store.base",
     "Stream": "store.base",
 }
@@ -31,9 +37,12 @@ __all__ = [
     "EvalfleetError",
     "ExperimentTracker",
     "Report",
+    "Result",
+    "SessionManager",
     "Store",
     "Stream",
     "__version__",
+    "evaluation",
     "read_report",
     "read_rows",
     "resume",

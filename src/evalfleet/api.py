@@ -141,7 +141,9 @@ def _workspace(
 ) -> Workspace:
     from evalfleet.run.workspace import Workspace
 
-    return Workspace.at(Path(config) if config else None, store, os.fspath(tracker) if tracker else None)
+    return Workspace.at(
+        Path(config) if config else None, store, os.fspath(tracker) if tracker else None
+    )
 
 
 def _report_of(outcome: Outcome | Plan, request: Request) -> Report:

@@ -44,6 +44,7 @@ class FaultKind(StrEnum):
     UNAVAILABLE = "unavailable"  # passing, and an outage when every example meets it
     UNREACHABLE = "unreachable"  # no connection, so no example is to blame
     UNREADABLE = "unreadable"  # a reply came and was paid for, so it earns few further tries
+    LOST = "lost"  # the process that ran it died, perhaps of another call
     EXAMPLE = "example"  # costs this row only
     LASTING = "lasting"  # every further call would fail too
 

@@ -80,6 +80,7 @@ class RaySettings(Settings, kw_only=True):
     actors: Count = 2  # per model
     cpus: NonNegative = 1  # per actor
     gpus: NonNegative = 0
+    env: list[Text] = []  # names of variables that the actors get too
 
 
 class Job(Settings, kw_only=True):
@@ -128,6 +129,10 @@ class Job(Settings, kw_only=True):
     def is_chat(self, spec: ModelSpec) -> bool:
         """Whether this model's answers come from a chat call that evalfleet makes."""
         return self.target is None and spec.recorded_column is None
+
+    @property
+    def has_user_code(self) -> bool:
+        return self.target is not None or any(":" in spec.scorer for spec in self.scorers or [])
 
     @property
     def langsmith_dataset(self) -> str | None:

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from evalfleet._version import __version__
-from evalfleet.cli import running, starter, status, sync, upkeep
+from evalfleet.cli import reading, running, starter, status, sync, upkeep
 
 app = typer.Typer(
     name="evalfleet",
@@ -40,9 +40,9 @@ app.command()(running.run)
 app.command()(running.resume)
 app.command()(status.status)
 app.command("list")(status.list_executions)
-#app.command()(reading.report)
-#app.command()(reading.export)
-#app.command()(reading.compare)
+app.command()(reading.report)
+app.command()(reading.export)
+app.command()(reading.compare)
 app.command()(sync.sync)
 app.command()(upkeep.prune)
 app.command()(upkeep.copy)

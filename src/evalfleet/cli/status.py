@@ -34,7 +34,7 @@ def status(execution: ExecutionId = None, as_json: AsJson = False, config: Confi
             log = f" (log: {told['log']})" if told.get("log") else ""
             show(f"{model}: {one_line(str(told['error']), 400)}{log}")
     unfinished = [told for told in entry["models"].values() if told.get("status") != "completed"]
-    if unfinished and not entry.get("process") and not entry.get("session"):
+    if unfinished and not entry.get("process") and entry.get("driver") != "session":
         only_unsent = all(told.get("scored", -1) == told.get("total") for told in unfinished)
         command = "sync" if only_unsent else "resume"
         show(f"Next: evalfleet {command} {execution_id}{config_flag(config)}")

@@ -37,7 +37,7 @@ def report_on(stored: StoredExecution, standings: list[Standing], by: str | None
         name=execution.name,
         created_at=execution.created_at,
         dataset=execution.job.dataset,
-        complete=bool(models) and all(model.scored == model.total for model in models),
+        complete=bool(models) and all(model.complete for model in models),
         scorers=list(bounds),
         bounds=bounds,
         models=models,
@@ -57,6 +57,7 @@ def _model_report(standing: Standing, judges: set[str]) -> ModelReport:
     latencies = [] if recorded else sorted(time for time in ledger.latencies if time == time)
     return ModelReport(
         model=standing.model,
+        complete=tally.complete and not ledger.entry.unfinished,
         total=tally.total,
         scored=tally.scored,
         errors=tally.errors,

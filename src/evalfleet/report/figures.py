@@ -33,6 +33,7 @@ class Source(Struct, kw_only=True):
 
 class ModelReport(Struct, kw_only=True):
     model: str
+    complete: bool  # every row is scored, and no more are to come
     total: int
     scored: int
     errors: int

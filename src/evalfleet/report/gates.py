@@ -8,6 +8,10 @@ from evalfleet.support.text import plural
 _ROUNDING = 1e-12  # a mean that is the threshold on paper may be a last digit under it
 
 
+def is_under(mean: float, threshold: float) -> bool:
+    return mean < threshold - abs(threshold) * _ROUNDING
+
+
 def shortfalls(report: Report, threshold: float, scorer: str | None = None) -> list[str]:
     """Why the report does not show every model at or above `threshold` on its main score."""
     reasons = [] if report.models else ["There are no models."]
@@ -15,11 +19,13 @@ def shortfalls(report: Report, threshold: float, scorer: str | None = None) -> l
         if model.scored < model.total:
             rows = plural(model.total - model.scored, "row")
             reasons.append(f"{model.model} is incomplete, with {rows} not scored.")
+        elif not model.complete:
+            reasons.append(f"{model.model} is incomplete: it failed, or is still adding rows.")
         elif model.main_score is None and scorer is not None:
             continue  # an evaluation with other scorers
         elif (score := model.scores.get(model.main_score or "")) is None or score.mean is None:
             reasons.append(f"{model.model} has no score.")
-        elif score.mean < threshold - abs(threshold) * _ROUNDING:
+        elif is_under(score.mean, threshold):
             reasons.append(
                 f"{model.model} scores {score.mean:.6g} on {model.main_score}, under {threshold}."
             )

@@ -31,8 +31,6 @@ def say_what_is_next(outcome: Outcome, request: Request) -> None:
         tell(f"Unfinished. Next: {request.how_to_resume(execution_id)}")
     elif unfinished:
         unsent = plural(sum(state.unsent for state in unfinished), "row")
-        tell(
-            f"All scored; {unsent} unsent. Next: evalfleet sync {execution_id}{request.flags}"
-        )
+        tell(f"All scored; {unsent} unsent. Next: evalfleet sync {execution_id}{request.flags}")
     else:
         tell(f"Complete. Next: evalfleet report {execution_id}{request.flags} --html report.html")

@@ -71,6 +71,7 @@ def conduct(
             patience_s = [None, _UPLOAD_AFTER_SIGNAL_S, 0][min(2, len(supervisor.signals))]
             unsent = uploader.finish(patience_s)
             for state in states:
+                state.tally = stored.tally(state.entry)  # a late import may have added rows
                 state.unsent = unsent.get(state.entry.model, 0)
     finally:
         for state in states:

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -16,7 +17,7 @@ from evalfleet.job import Job
 from evalfleet.records import Span, Usage, total_usage
 from evalfleet.remote.faults import backoff
 from evalfleet.run.health import Health
-from evalfleet.run.limits import Budget, Pacer
+from evalfleet.run.limits import Budget, Pacer, Sleep
 from evalfleet.run.protocol import Wait
 from evalfleet.run.throttle import Throttle
 from evalfleet.support.text import one_line
@@ -50,10 +51,20 @@ class Call(Generic[T]):
     spans: list[Span] = field(default_factory=list)
     failures: int = 0
     retries_used: int = 0
+    losses: int = 0  # of the process that ran it
 
     @property
     def usage(self) -> Usage | None:
         return total_usage(self.bills) if self.bills else None
+
+
+Admission = Callable[[Call[Any], Sleep], AbstractAsyncContextManager[Any]]
+
+
+def timed_out(seconds: float, is_model: bool) -> Fault:
+    # Users' code that hung once is likely to hang again, and may still be running.
+    kind = FaultKind.UNAVAILABLE if is_model else FaultKind.EXAMPLE
+    return Fault(kind, f"Timed out after {seconds:g} s (timeout)")
 
 
 class Gate:
@@ -65,7 +76,8 @@ class Gate:
         is_model: bool = False,
         pacer: Pacer | None = None,
         budget: Budget | None = None,
-        one_at_a_time: bool = False,
+        admission: Admission | None = None,
+        timeout: float | None = None,
     ) -> None:
         self.label = label
         self.health = Health(job)
@@ -78,7 +90,8 @@ class Gate:
         self._budget = budget
         self._throttle = Throttle()
         self._turn = asyncio.Lock()
-        self._one_at_a_time = one_at_a_time
+        self._admission = admission
+        self._timeout = timeout or job.timeout
         self._halting = asyncio.Event()
         self._timers: dict[asyncio.Timeout, float] = {}  # with the credit that each has left
         self._failed_rows = 0
@@ -134,7 +147,7 @@ class Gate:
         if reason := self.health.lost_patience(fault):
             raise Halt(f"{self.label}: {reason} ({fault})")
         call.failures += 1
-        if fault.kind in (FaultKind.RATE_LIMIT, FaultKind.UNREACHABLE):
+        if fault.kind in (FaultKind.RATE_LIMIT, FaultKind.UNREACHABLE, FaultKind.LOST):
             return True
         call.retries_used += 1
         if fault.kind is FaultKind.UNREADABLE and len(call.bills) > _RETRIES_OF_UNREADABLE:
@@ -153,14 +166,18 @@ class Gate:
             self.halt(f"{self.label}: {self._failed_rows} rows in a row failed ({call.fault})")
 
     async def _try(self, call: Call[Any]) -> None:
-        if self._one_at_a_time or self.health.down_since:
+        if self.health.down_since:  # one call at a time probes, while the others wait
             async with self._turn:
                 if self.health.down_since:
                     await self._sleep(self.health.probe_interval(), "no answer, probing")
-                if self._one_at_a_time or self.health.down_since:
-                    await self._send(call)
-                    return
-        await self._send(call)
+                    return await self._admit(call)
+        return await self._admit(call)
+
+    async def _admit(self, call: Call[Any]) -> None:
+        if self._admission is None:
+            return await self._send(call)
+        async with self._admission(call, self._sleep):
+            return await self._send(call)
 
     async def _send(self, call: Call[Any]) -> None:
         if self._throttle.rate is not None and not self.halted:
@@ -187,7 +204,7 @@ class Gate:
         self.health.answered()
 
     async def _timed(self, call: Call[T]) -> T:
-        limit = self._job.timeout
+        limit = self._timeout
         timer = asyncio.timeout(limit)
         self._timers[timer] = limit + _LONGEST_EXTRA_CREDIT_S
         call.started_at, start = time.time(), time.perf_counter()
@@ -195,9 +212,7 @@ class Gate:
             async with timer:
                 return await call.try_once()
         except TimeoutError:
-            # Users' code that hung once is likely to hang again, and may still be running.
-            kind = FaultKind.UNAVAILABLE if self._is_model else FaultKind.EXAMPLE
-            raise Fault(kind, f"Timed out after {limit:g} s (timeout)") from None
+            raise timed_out(limit, self._is_model) from None
         finally:
             call.latency_s = time.perf_counter() - start
             del self._timers[timer]

@@ -1,11 +1,15 @@
 """Building a model's target and scorers, inside the process that will call them."""
 
+import asyncio
 import pickle
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any, Self
 
-from evalfleet.job import Job, JudgeSpec, ScorerSpec
-from evalfleet.records import Entry, Execution
-from evalfleet.run.protocol import Shipped
+from evalfleet.job import Job, JudgeSpec, ModelSpec, Price, ScorerSpec
+from evalfleet.records import Entry
+from evalfleet.run.gate import Admission
+from evalfleet.run.protocol import Orders
 from evalfleet.scorers.base import Scorer
 from evalfleet.scorers.catalog import BuiltinScorer, is_builtin, name_of, scorer_specs
 from evalfleet.targets.base import Chat, Target
@@ -15,21 +19,31 @@ from evalfleet.targets.providers import endpoint_for
 from evalfleet.targets.user_code import UserFunction
 
 
-def has_user_code(job: Job) -> bool:
-    return job.target is not None or not all(map(is_builtin, job.scorers or []))
-
-
 class Parts:
-    def __init__(self, execution: Execution, entry: Entry, shipped: Shipped, threads: int) -> None:
-        self.job = execution.job
-        self.spec = self.job.model(entry.model)
+    """`functions` holds, by reference, those that are given as objects or as pickles."""
+
+    def __init__(
+        self,
+        job: Job,
+        entry: Entry,
+        prices: Mapping[str, list[Price]],
+        functions: Mapping[str, Callable[..., Any] | bytes],
+        threads: int = 1,
+    ) -> None:
+        self.job = job
+        self.spec = job.model(entry.model)
         self.layout = entry.dataset.layout
-        self.scorer_specs = {name_of(spec): spec for spec in scorer_specs(self.job, self.layout)}
-        self._prices = execution.prices
-        self._shipped = shipped
+        self.scorer_specs = {name_of(spec): spec for spec in scorer_specs(job, self.layout)}
+        self._prices = prices
+        self._given = functions
         self._threads = threads
         self._chats: list[Chat] = []
         self._functions: list[UserFunction] = []
+
+    @classmethod
+    def ordered(cls, orders: Orders, entry: Entry) -> Self:
+        execution = orders.execution
+        return cls(execution.job, entry, execution.prices, orders.shipped.functions, orders.threads)
 
     def target(self) -> Target:
         job, spec = self.job, self.spec
@@ -56,6 +70,22 @@ class Parts:
             self._function(spec.scorer, "The scorer"), spec, name_of(spec), expected
         )
 
+    def admission(self, spec: ModelSpec | ScorerSpec | JudgeSpec) -> Admission | None:
+        """What a call must wait for before its clock starts."""
+        if not self.runs_local_model(spec):
+            return None
+        turn = asyncio.Lock()
+        return lambda call, sleep: turn
+
+    def runs_local_model(self, spec: ModelSpec | ScorerSpec | JudgeSpec) -> bool:
+        is_model = isinstance(spec, JudgeSpec) or (
+            isinstance(spec, ModelSpec) and self.job.is_chat(spec)
+        )
+        return is_model and endpoint_for(getattr(spec, "model", ""), self.job).is_local
+
+    def timeout_for(self, spec: ModelSpec | ScorerSpec | JudgeSpec) -> float:
+        return self.job.timeout
+
     async def ready(self) -> None:
         """Call this when all is built: what to capture depends on what users' code imported."""
         if self._functions:
@@ -74,10 +104,8 @@ class Parts:
     def _function(self, reference: str, role: str) -> UserFunction:
         from evalfleet.support.code import load_function
 
-        if reference in self._shipped.functions:
-            found = pickle.loads(self._shipped.functions[reference])
-        else:
-            found = load_function(reference, Path(self.job.root))
+        given = self._given.get(reference) or load_function(reference, Path(self.job.root))
+        found = pickle.loads(given) if isinstance(given, bytes) else given
         self._functions.append(UserFunction(found, f"{role} {reference}"))
         return self._functions[-1]
 

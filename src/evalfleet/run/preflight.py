@@ -1,6 +1,6 @@
 """Checks that run before anything is stored or asked. None of them calls a model."""
 
-from importlib.util import find_spec
+import os
 from queue import Empty, SimpleQueue
 
 from msgspec.structs import replace
@@ -8,13 +8,11 @@ from msgspec.structs import replace
 from evalfleet.errors import JobError
 from evalfleet.job import Job, Price
 from evalfleet.run.experiments import prefix_for
-from evalfleet.run.parts import has_user_code
 from evalfleet.run.process import Exited, News, WorkerProcess
 from evalfleet.run.protocol import Ended, Orders
 from evalfleet.run.supervisor import START_UP_LIMIT_S
 from evalfleet.run.tracking import ModelState
 from evalfleet.support.secrets import Scrubber
-from evalfleet.support.text import install_hint
 from evalfleet.targets.chat import check_usable
 from evalfleet.targets.prices import look_up
 from evalfleet.targets.providers import endpoint_for
@@ -59,15 +57,18 @@ def check_access(job: Job, states: list[ModelState]) -> None:
             models.insert(0, spec.model)
         for model in models:
             check_usable(endpoint_for(model, job), job)
-    if job.executor == "ray" and find_spec("ray") is None:
-        raise JobError(f'executor = "ray" needs Ray. {install_hint("ray")}')
+    if job.executor == "ray" and states:
+        from evalfleet.run.ray_cluster import check_cluster
+
+        check_cluster(job)
 
 
 def check_user_code(orders: Orders, states: list[ModelState]) -> None:
     """Import it in a worker, never here. An app may fail to load for one model alone, and that
     is no reason to hold back the others."""
     job = orders.execution.job
-    if not has_user_code(job):
+    on_other_machines = job.executor == "ray" and os.environ.get("RAY_ADDRESS")
+    if not job.has_user_code or on_other_machines:  # what it imports may be missing here
         return
     live_first = sorted(states, key=lambda state: state.entry.recorded is not None)
     problems = []

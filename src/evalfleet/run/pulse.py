@@ -46,6 +46,6 @@ class Pulse:
                 self._announced.add(gate.halted)
                 self._report(Notice(text=str(gate.halted)))
 
-    def end(self) -> None:
+    def close(self) -> None:
         self._timer.cancel()
         self._tell()

@@ -43,7 +43,7 @@ class RowLoop:
         self, journal: Journal, asking: Asking | None, scorings: list[Scoring], scrubber: Scrubber
     ) -> None:
         self.gates = [part.gate for part in (asking, *scorings) if part and part.gate]
-        self._journal = journal
+        self.journal = journal
         self._ledger = journal.ledger
         self._asking = asking
         self._scorings = scorings
@@ -180,7 +180,7 @@ class RowLoop:
             example_id=self._ledger.roster.ids[number],
             repeat=repeat,
             attempt_id=attempt_id,
-            launch=self._journal.launch.id,
+            launch=self.journal.launch.id,
             inputs_hash=self._ledger.question_hash(number),
         )
         if reply := call.result:
@@ -215,7 +215,7 @@ class RowLoop:
 
     def _store(self, row: int, record: Answer | Score, call: Call[Any]) -> None:
         _note_call(record, call, self._scrubber)
-        self._journal.write(row, record)
+        self.journal.write(row, record)
 
 
 def _note_call(record: RowResult, call: Call[Any], scrubber: Scrubber) -> None:

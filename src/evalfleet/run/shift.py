@@ -3,35 +3,26 @@
 import asyncio
 import os
 import pickle
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from evalfleet.job import JudgeSpec, ModelSpec, ScorerSpec
-from evalfleet.records import FORMAT_VERSION, Launch, Provenance, Stamp
-from evalfleet.run.conditions import conditions_of
+from evalfleet.job import ScorerSpec
+from evalfleet.run.crew import Crew
 from evalfleet.run.experiments import ensure_experiment
 from evalfleet.run.folders import Folders
-from evalfleet.run.gate import Gate
 from evalfleet.run.journal import Journal
-from evalfleet.run.limits import Budget, Pacer
+from evalfleet.run.limits import Budget
 from evalfleet.run.locks import holding
 from evalfleet.run.parts import Parts
-from evalfleet.run.plan import TO_DO, remaining_rows
+from evalfleet.run.plan import remaining_rows
 from evalfleet.run.protocol import STOP_GRACE_S, STOPPED, Alone, Ended
 from evalfleet.run.pulse import Pulse
-from evalfleet.run.rows import Asking, RowLoop, Scoring
+from evalfleet.run.rows import RowLoop
 from evalfleet.run.tether import Tether
-from evalfleet.scorers.catalog import is_builtin, stamp
 from evalfleet.store.execution import StoredExecution
 from evalfleet.store.ledger import Ledger
 from evalfleet.store.urls import open_store
-from evalfleet.support.ids import short_id
-from evalfleet.support.provenance import versions
-from evalfleet.support.secrets import Scrubber
-from evalfleet.targets.providers import endpoint_for
-from evalfleet.targets.wire import token_cap
 
 _PREDECESSOR_S = 15  # a killed worker may take a moment to let go
 
@@ -46,8 +37,7 @@ class Shift:
         self._stored = StoredExecution(store, orders.execution, Path(orders.home))
         self._entry = self._stored.entry(os.environ["EVAL_MODEL_ID"])
         self._folders = Folders(Path(orders.home), orders.execution.id)
-        self._parts = Parts(orders.execution, self._entry, orders.shipped, orders.threads)
-        self._budget: Budget | None = None
+        self._parts = Parts.ordered(orders, self._entry)
 
     async def check(self) -> Ended:
         """Import the user's functions and look at their signatures. Nothing is called."""
@@ -96,24 +86,18 @@ class Shift:
 
     async def _fill(self, ledger: Ledger) -> Ended:
         job, orders = self._job, self._orders
+        budget = None
         if job.budget_usd is not None:
             slot = orders.execution.entries.index(self._entry)
-            self._budget = Budget(self._folders.spend, slot, job.budget_usd)
-            self._budget.correct(ledger.tally().spent_usd)
+            budget = Budget(self._folders.spend, slot, job.budget_usd)
+            budget.correct(ledger.tally().spent_usd)
         if orders.ray_address:
-            from evalfleet.run.ray_pool import RayParts
+            from evalfleet.run.ray_parts import RayParts
 
-            self._parts = RayParts(orders, self._entry)
-        conditions = conditions_of(job, self._parts.spec, orders.shipped)
-        asking = self._asking() if any(step in ledger.answers for step in TO_DO) else None
-        scorings = [
-            self._scoring(each)
-            for each in self._entry.scorers
-            if asking or any(step in ledger.scores[each.name] for step in TO_DO)
-        ]
-        await self._parts.ready()
-        journal = Journal(self._stored, ledger, self._launch(conditions))
-        loop = RowLoop(journal, asking, scorings, Scrubber.of(job))
+            self._parts = RayParts.connected(orders, self._entry)
+        crew = Crew(self._parts, self._folders, orders.shipped, budget)
+        loop = await crew.row_loop(self._stored, ledger, orders.provenance)
+        journal = loop.journal
         try:
             if orders.culprit:
                 loop.blame(orders.culprit, self._entry.scorers)
@@ -146,52 +130,4 @@ class Shift:
                     await loop.run(rows[alone:], min(self._job.concurrency, len(rows)))
         finally:
             self._tether.on_stop = lambda: None
-            pulse.end()
-
-    def _launch(self, conditions: dict[str, str]) -> Launch:
-        git = self._orders.provenance
-        return Launch(
-            version=FORMAT_VERSION,
-            id=short_id(),
-            model=self._entry.model,
-            started_at=time.time(),
-            provenance=Provenance(
-                git_commit=git.git_commit, git_dirty=git.git_dirty, versions=versions()
-            ),
-            target_source=conditions.get("target_source"),
-            endpoint=conditions.get("endpoint"),
-        )
-
-    def _asking(self) -> Asking:
-        spec = self._parts.spec
-        if self._job.is_chat(spec):
-            return Asking(self._parts.target(), self._model_gate(spec, spec.model))
-        return Asking(self._parts.target(), Gate("the target", self._job, pacer=self._pacer(spec)))
-
-    def _scoring(self, wanted: Stamp) -> Scoring:
-        spec = self._parts.scorer_specs[wanted.name]
-        gate = None
-        if isinstance(spec, JudgeSpec):
-            gate = self._model_gate(spec, f"judge {spec.model}")
-        elif not is_builtin(spec):
-            gate = Gate(f"scorer {wanted.name}", self._job)
-            if stamp(spec, self._job, self._orders.shipped.sources) != wanted:
-                gate.halt(f"{spec.scorer} was edited during the run. Resume to score with it")
-        return Scoring(self._parts.scorer(spec), wanted, gate)
-
-    def _model_gate(self, spec: ModelSpec | JudgeSpec, label: str) -> Gate:
-        return Gate(
-            label,
-            self._job,
-            is_model=True,
-            pacer=self._pacer(spec),
-            budget=self._budget,
-            one_at_a_time=endpoint_for(spec.model, self._job).is_local
-            and not self._orders.ray_address,
-        )
-
-    def _pacer(self, spec: ModelSpec | JudgeSpec) -> Pacer | None:
-        limits = self._job.providers.get(spec.model.partition("/")[0])
-        if limits is None or not (limits.rpm or limits.tpm):
-            return None
-        return Pacer(self._folders.pace(spec.model), limits.rpm, limits.tpm, token_cap(spec.params))
+            pulse.close()

@@ -1,5 +1,6 @@
 """Reading the dataset into a scratch file, so that nothing is stored until every check passes."""
 
+from collections.abc import Callable
 from contextlib import closing
 from hashlib import blake2b
 from pathlib import Path
@@ -8,7 +9,7 @@ from tempfile import TemporaryDirectory
 from evalfleet import datasets
 from evalfleet.errors import JobError
 from evalfleet.job import Job
-from evalfleet.records import Snapshot
+from evalfleet.records import Example, Snapshot
 from evalfleet.store import codec
 from evalfleet.store.base import Store, Stream
 from evalfleet.store.jsonl import JsonStream
@@ -24,6 +25,7 @@ class Staging:
         self._store = store
         self._scratch: TemporaryDirectory[str] | None = None
         self._name: str | None = None
+        self.adjust: Callable[[Example], Example] | None = None
 
     def executions(self) -> list[str]:
         return self._store.executions()
@@ -69,7 +71,8 @@ class Staging:
         total = without_expected = 0
         try:
             with self._path.open("wb") as file:
-                for example in dataset.examples():
+                examples = dataset.examples()
+                for example in map(self.adjust, examples) if self.adjust else examples:
                     line = codec.encode(example) + b"\n"
                     content.update(line)
                     file.write(line)

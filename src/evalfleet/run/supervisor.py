@@ -14,7 +14,6 @@ from evalfleet.errors import EvalfleetError, WriteError
 from evalfleet.records import Experiment
 from evalfleet.run.experiments import prefix_for
 from evalfleet.run.folders import Folders
-from evalfleet.run.parts import has_user_code
 from evalfleet.run.process import Exited, News, WorkerProcess
 from evalfleet.run.progress import Display
 from evalfleet.run.protocol import (
@@ -230,7 +229,7 @@ class Supervisor:
             self._fail(state, f"The worker did not start within {START_UP_LIMIT_S} s")
             return
         progressed = _work_done(state) > life.done_at_start
-        suspicious = life.ended is None and (life.stalled or has_user_code(self._job))
+        suspicious = life.ended is None and (life.stalled or self._job.has_user_code)
         if post.restarts.allow(cause, life.alone, progressed, suspicious):
             state.queued = True
             on = f" on example {life.alone.example_id}" if life.alone else ""

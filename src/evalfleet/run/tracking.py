@@ -38,14 +38,14 @@ class ModelState:
     def status(self, live: bool) -> str:
         if self.complete:
             return "completed"
-        if self.running or (live and self.tally.complete and not self.entry.unfinished):
+        if self.running or (live and self.unsent and self.tally.complete):
             return "in_progress"
         untouched = self.experiment is None and self.error is None
         return "pending" if self.queued or untouched else "failed"
 
     def problem(self) -> str:
         tally = self.tally
-        if known := self.error or self.entry.unfinished:
+        if known := self.entry.unfinished or self.error:
             return known
         if tally.pending:
             return STOPPED
@@ -74,7 +74,8 @@ def up_to_date(stored: StoredExecution, tracked: Document) -> Document:
         writer = holder_of(folders.writer_lock(state.entry))
         worker = worker or writer
         state.error = known.get("error") if state.tally.pending else None
-        state.running = bool(writer or (parent and known.get("status") == "in_progress"))
+        between_workers = parent and stored.execution.driver != "session"
+        state.running = bool(writer or (between_workers and known.get("status") == "in_progress"))
         state.queued = bool(parent) and known.get("status") == "pending"
     return describe(stored, states, tracked, parent or worker)
 
@@ -98,7 +99,7 @@ def describe(
     others = {model: told for model, told in known.items() if model not in models}
     if execution.driver == "tracker":  # finished elsewhere, and still a part of it
         models, others = known | models, {}
-    complete = all(model.get("status") == "completed" for model in models.values())
+    complete = bool(models) and all(model.get("status") == "completed" for model in models.values())
     config = {
         "node_name": job.node,
         "dataset_name": job.langsmith_dataset or job.dataset,
@@ -116,6 +117,7 @@ def describe(
         "models": models,
         "removed_models": others,
         "store": rebase_url(job.store, Path(job.root), stored.home),
+        "driver": execution.driver,
         "job_key": job_key(execution),
         "git_commit": None,
         "git_dirty": None,

@@ -24,14 +24,13 @@ def _serve() -> NoReturn:
     import asyncio
 
     from evalfleet.errors import EvalfleetError, WriteError
-    from evalfleet.run.parts import has_user_code
     from evalfleet.run.protocol import Ended
     from evalfleet.run.shift import Shift
 
     orders = tether.orders
     sys.path += [folder for folder in orders.python_path if folder not in sys.path]
     _allow_many_connections()
-    users_code = has_user_code(orders.execution.job)
+    users_code = orders.execution.job.has_user_code
     if users_code or sys.platform == "win32":  # some libraries patch asyncio's own loop
         loop = asyncio.new_event_loop()
     else:

@@ -36,10 +36,14 @@ class Workspace:
 
     @classmethod
     def at(
-        cls, config: Path | None, store: Store | str | None = None, tracker_name: str | None = None
+        cls,
+        config: Path | None,
+        store: Store | str | None = None,
+        tracker_name: str | None = None,
+        folder: Path = Path(),
     ) -> "Workspace":
         """The one that a job file names. A file that is absent or half edited is no obstacle."""
-        path = config or Path(JOB_FILE)
+        path = config or folder / JOB_FILE
         root, settings = path.resolve().parent, {}
         try:
             settings = read_job_file(path) if config or path.is_file() else {}
@@ -168,6 +172,16 @@ class Workspace:
         latest = tracker.latest_id(document)
         return latest is not None and "store" not in document["executions"][latest]
 
+    def blank_job(self) -> Job:
+        """For an execution whose evaluations each bring their own."""
+        return Job(
+            dataset="(each evaluation's own)",
+            models=[],
+            root=str(self.home),
+            store=self._store_url,
+            tracker=self.tracker_path.name,
+        )
+
     def provenance(self, job: Job) -> Provenance:
         own = [self.tracker_path, self.home / WORK_FOLDER]
         own += filter(None, [local_path(job.store, Path(job.root))])
@@ -213,7 +227,9 @@ class Workspace:
         """Bring an execution's entry up to date from the store."""
         with tracker.editing(self.tracker_path) as document:
             executions = document["executions"]
-            executions[stored.id] = up_to_date(stored, executions.get(stored.id, {}))
+            # Read again under the lock: other processes may have added evaluations.
+            with closing(StoredExecution.load(stored.store, stored.id, self.home) or stored) as now:
+                executions[stored.id] = up_to_date(now, executions.get(stored.id, {}))
             if make_latest:
                 document["latest_execution_id"] = stored.id
 

@@ -29,7 +29,8 @@ class Stream(Protocol):
     def locate(self, position: int) -> str:
         """Where a person finds the record at a position."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Let go of files or connections. A stream that is used again opens them again."""
 
 
 class Store(Protocol):

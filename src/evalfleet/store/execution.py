@@ -99,7 +99,7 @@ class StoredExecution:
         ):
             if tally := current_tally(entry, summaries, results):
                 return tally
-            if next(results.scan(), None) is None:
+            if next(results.scan(), None) is None and not entry.unfinished:
                 return Tally(rows=dict.fromkeys(ROW_STATUSES, 0) | {"pending": entry.total})
         return None
 

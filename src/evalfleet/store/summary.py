@@ -33,6 +33,7 @@ def trusted_summary(entry: Entry, summaries: Stream, results: Stream) -> Summary
         return None
     if (
         summary is None
+        or entry.unfinished  # its examples are still being added
         or summary.version != FORMAT_VERSION
         or summary.basis != _basis(entry)
         or summary.check != digest_bytes(results.fetch(summary.position) or b"")

@@ -21,6 +21,10 @@ def new_execution_id() -> str:
     return f"exec_{time.strftime('%Y-%m-%d_%H%M%S')}_{short_id()}"
 
 
+def timestamped_name() -> str:
+    return f"{time.strftime('%Y%m%d_%H%M%S')}_{short_id()}"
+
+
 def timestamp() -> str:
     """The local time, as the tracker shows it."""
     return time.strftime("%Y-%m-%dT%H:%M:%S")

@@ -173,7 +173,8 @@ def split_thought(text: str) -> tuple[str, str]:
     if opening := _THOUGHT_OPENS.match(text):
         thought, _, answer = text[opening.end() :].partition(f"</{opening[1]}>")
         return answer.lstrip(), thought.strip()
-    if "</think>" in text and "<think>" not in text:  # the chat template opened it
+    # The chat template may have opened it. Inside a line, the tag is only being quoted.
+    if ("\n</think>" in text or "</think>\n" in text) and "<think>" not in text:
         thought, _, answer = text.partition("</think>")
         return answer.lstrip(), thought.strip()
     return text, ""

@@ -1,0 +1,95 @@
+"""Putting a target and its scorers behind their gates, to make a row loop."""
+
+import time
+from typing import Any
+
+from evalfleet.job import JudgeSpec, ModelSpec, ScorerSpec
+from evalfleet.records import FORMAT_VERSION, Launch, Provenance, Stamp
+from evalfleet.run.conditions import conditions_of
+from evalfleet.run.folders import Folders
+from evalfleet.run.gate import Gate
+from evalfleet.run.journal import Journal
+from evalfleet.run.limits import Budget, Pacer
+from evalfleet.run.parts import Parts
+from evalfleet.run.plan import TO_DO
+from evalfleet.run.protocol import Shipped
+from evalfleet.run.rows import Asking, RowLoop, Scoring
+from evalfleet.scorers.catalog import is_builtin, stamp
+from evalfleet.store.execution import StoredExecution
+from evalfleet.store.ledger import Ledger
+from evalfleet.support.ids import short_id
+from evalfleet.support.provenance import versions
+from evalfleet.support.secrets import Scrubber
+from evalfleet.targets.wire import token_cap
+
+
+def new_launch(model: str, git: Provenance, conditions: dict[str, str]) -> Launch:
+    return Launch(
+        version=FORMAT_VERSION,
+        id=short_id(),
+        model=model,
+        started_at=time.time(),
+        provenance=Provenance(
+            git_commit=git.git_commit, git_dirty=git.git_dirty, versions=versions()
+        ),
+        target_source=conditions.get("target_source"),
+        endpoint=conditions.get("endpoint"),
+    )
+
+
+class Crew:
+    def __init__(
+        self, parts: Parts, folders: Folders, shipped: Shipped, budget: Budget | None = None
+    ) -> None:
+        self._parts = parts
+        self._job = parts.job
+        self._folders = folders
+        self._shipped = shipped
+        self._budget = budget
+
+    async def row_loop(self, stored: StoredExecution, ledger: Ledger, git: Provenance) -> RowLoop:
+        """Builds only what the missing work needs. The caller closes the loop's journal."""
+        conditions = conditions_of(self._job, self._parts.spec, self._shipped)
+        asking = self._asking() if _any_to_do(ledger.answers) else None
+        scorings = [
+            self._scoring(wanted)
+            for wanted in ledger.entry.scorers
+            if asking or _any_to_do(ledger.scores[wanted.name])
+        ]
+        await self._parts.ready()
+        journal = Journal(stored, ledger, new_launch(ledger.entry.model, git, conditions))
+        return RowLoop(journal, asking, scorings, Scrubber.of(self._job))
+
+    def _asking(self) -> Asking:
+        spec = self._parts.spec
+        if self._job.is_chat(spec):
+            return Asking(self._parts.target(), self._model_gate(spec.model, spec))
+        return Asking(self._parts.target(), self._gate("the target", spec, pacer=self._pacer(spec)))
+
+    def _scoring(self, wanted: Stamp) -> Scoring:
+        spec = self._parts.scorer_specs[wanted.name]
+        gate = None
+        if isinstance(spec, JudgeSpec):
+            gate = self._model_gate(f"judge {spec.model}", spec)
+        elif not is_builtin(spec):
+            gate = self._gate(f"scorer {wanted.name}", spec)
+            if stamp(spec, self._job, self._shipped.sources) != wanted:
+                gate.halt(f"{spec.scorer} was edited during the run. Resume to score with it")
+        return Scoring(self._parts.scorer(spec), wanted, gate)
+
+    def _model_gate(self, label: str, spec: ModelSpec | JudgeSpec) -> Gate:
+        return self._gate(label, spec, is_model=True, pacer=self._pacer(spec), budget=self._budget)
+
+    def _gate(self, label: str, spec: ModelSpec | ScorerSpec | JudgeSpec, **options: Any) -> Gate:
+        admission, timeout = self._parts.admission(spec), self._parts.timeout_for(spec)
+        return Gate(label, self._job, admission=admission, timeout=timeout, **options)
+
+    def _pacer(self, spec: ModelSpec | JudgeSpec) -> Pacer | None:
+        limits = self._job.providers.get(spec.model.partition("/")[0])
+        if limits is None or not (limits.rpm or limits.tpm):
+            return None
+        return Pacer(self._folders.pace(spec.model), limits.rpm, limits.tpm, token_cap(spec.params))
+
+
+def _any_to_do(steps: bytearray) -> bool:
+    return any(step in steps for step in TO_DO)

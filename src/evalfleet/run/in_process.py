@@ -1,0 +1,135 @@
+"""Running one evaluation inside the caller's process, as pytest needs for its fixtures."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from typing import Any
+
+from msgspec.structs import replace
+
+from evalfleet import datasets
+from evalfleet.errors import Fault
+from evalfleet.job import Job, JudgeSpec, ScorerSpec
+from evalfleet.records import Entry, Example, Snapshot, Usage
+from evalfleet.report import Report, build_report
+from evalfleet.run import preflight
+from evalfleet.run.changes import entries_for, entry_changes
+from evalfleet.run.crew import Crew
+from evalfleet.run.evaluations import Evaluations
+from evalfleet.run.parts import Parts
+from evalfleet.run.plan import remaining_rows
+from evalfleet.run.protocol import Shipped
+from evalfleet.run.pulse import Pulse
+from evalfleet.run.staging import Staging
+from evalfleet.run.tracking import state_in_store
+from evalfleet.scorers.base import Scorer, Verdict
+from evalfleet.scorers.functions import read_result
+from evalfleet.store.execution import StoredExecution
+from evalfleet.support.code import IN_MEMORY
+from evalfleet.support.hashing import digest
+from evalfleet.targets.base import Reply, Target
+from evalfleet.targets.user_code import Fields, UserFunction, as_stored, private_copy
+
+# Two references, so that a function cannot change sides and keep its stored answers.
+ANSWERER = f"{IN_MEMORY}:answer"
+OWN_GRADER = f"{IN_MEMORY}:grade"
+OWN_SCORE = f"{IN_MEMORY}:score"  # reads what a function that grades itself returned
+
+
+class _SelfGrading:
+    """One call both answers and scores. What it returns is stored as the answer."""
+
+    def __init__(self, function: UserFunction) -> None:
+        self._function = function
+
+    async def ask(self, example: Example, attempt_id: str) -> Reply:
+        result, spans = await self._function.call(
+            attempt_id,
+            Fields(example.inputs),
+            expected=private_copy(example.expected),
+            metadata=Fields(example.metadata),
+        )
+        output = as_stored(result)
+        try:
+            read_result(output, "score")
+        except Fault as fault:  # as the target's error it is asked again, once the code is mended
+            advice = "Return a score, or name `scorers` for an answer"
+            raise Fault(fault.kind, f"{fault.message}. {advice}") from None
+        return Reply(output=output, usage=Usage(), spans=spans)
+
+
+class _OwnScore:
+    async def score(self, example: Example, output: Any, attempt_id: str) -> Verdict:
+        return read_result(output, "score")
+
+
+class _TestParts(Parts):
+    def target(self) -> Target:
+        if _grades_itself(self.job):
+            return _SelfGrading(self._function(OWN_GRADER, "The evaluation"))
+        return super().target()
+
+    def scorer(self, spec: ScorerSpec | JudgeSpec) -> Scorer:
+        return _OwnScore() if _grades_itself(self.job) else super().scorer(spec)
+
+
+def _grades_itself(job: Job) -> bool:
+    return job.target == OWN_GRADER
+
+
+def evaluate(
+    evaluations: Evaluations,
+    job: Job,
+    rows: list[Any] | None,
+    functions: Mapping[str, Callable[..., Any]],
+    shipped: Shipped,
+) -> tuple[Report, list[str]]:
+    """Do what the job's one model lacks. Returns its report, and what changed or stopped it."""
+    notes: list[str] = []
+
+    def define(old: Entry | None) -> Entry:
+        with closing(Staging(evaluations.store)) as staging:
+            dataset = _stage(staging, job, rows, old.dataset if old else None)
+            entry = entries_for(job, dataset, shipped, [old] if old else [])[0]
+            staging.commit(evaluations.id)
+        notes.extend(entry_changes([old], [entry]) if old else [])
+        return entry
+
+    prices = preflight.prices_for(job)
+    with evaluations.open(job.models[0].id, define, job.judge) as (stored, entry):
+        state = state_in_store(stored, entry)
+        if not state.tally.complete:
+            preflight.check_access(job, [state])
+            parts = _TestParts(job, entry, prices, functions)
+            notes += asyncio.run(_fill(stored, entry, parts, evaluations, shipped))
+        entry.unfinished = None
+        alone = replace(stored.execution, entries=[entry])
+        with closing(StoredExecution(stored.store, alone, stored.home)) as view:
+            return build_report(view), notes
+
+
+def _stage(staging: Staging, job: Job, rows: list[Any] | None, old: Snapshot | None) -> Snapshot:
+    if _grades_itself(job):
+        staging.adjust = _asked_again_for_new_expected
+    if rows is not None:
+        return staging.stage(datasets.from_rows(rows, job, "the evaluation's rows"), "")
+    return staging.read(job, old, refresh=False)
+
+
+def _asked_again_for_new_expected(example: Example) -> Example:
+    example.inputs_hash = digest([example.inputs_hash, example.expected_hash])
+    return example
+
+
+async def _fill(
+    stored: StoredExecution, entry: Entry, parts: Parts, evaluations: Evaluations, shipped: Shipped
+) -> list[str]:
+    ledger = stored.ledger(entry)
+    try:
+        crew = Crew(parts, evaluations.folders, shipped)
+        loop = await crew.row_loop(stored, ledger, evaluations.provenance)
+        with closing(loop.journal), closing(Pulse(loop.journal, loop.gates, lambda _: None)):
+            await loop.run(remaining_rows(ledger), parts.job.concurrency)
+    finally:
+        await parts.close()
+    return [gate.halted for gate in loop.gates if gate.halted]

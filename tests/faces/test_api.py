@@ -1,0 +1,65 @@
+"""The Python API, from scripts that stand in for notebooks."""
+
+import json
+
+from tests.model_server import add, error
+
+
+def test_run_and_resume_work_inside_a_running_event_loop(project, server):
+    server.script = lambda call: error(500) if call.number == 1 else add(call)
+    project.dataset(4)
+    project.job(retries=0)
+    project.write(
+        "notebook.py",
+        """
+        import asyncio, evalfleet
+        async def cell():
+            print(evalfleet.run(name="first").complete)
+            report = evalfleet.resume("first")
+            print(report.complete, report.model("lab/a").scores["exact"].mean)
+            print(len(list(evalfleet.read_rows())), evalfleet.read_report().execution_id[:5])
+            try:
+                evalfleet.run(dataset="data.jsonl", models=["lab/a"], concurency=2)
+            except evalfleet.EvalfleetError as error:
+                print(error)
+        asyncio.run(cell())
+        """,
+    )
+    lines = project.python("notebook.py").stdout.splitlines()
+    assert lines[:3] == ["False", "True 1.0", "4 exec_"]
+    assert "Did you mean 'concurrency'" in lines[3] and len(server.calls) == 5
+
+
+def test_functions_from_a_notebook_reach_the_workers_and_an_edit_scores_again(project):
+    project.dataset(3)
+    project.write(
+        "notebook.py",
+        """
+        import json, evalfleet
+        def answer(inputs, model):
+            with open("calls", "a") as calls:
+                calls.write(".")
+            return inputs["question"][0]
+        def at_least(output):
+            return int(output) >= LEAST
+        def mean(report):
+            return report.models[0].scores["at_least"].mean
+        LEAST = 0
+        first = evalfleet.run(dataset="data.jsonl", models=["m"], target=answer, scorers=[at_least])
+        LEAST = 2
+        second = evalfleet.resume(target=answer, scorers=[at_least])
+        print(json.dumps([mean(first), mean(second)]))
+        """,
+    )
+    assert json.loads(project.python("notebook.py").stdout) == [1, 1 / 3]
+    assert (project.folder / "calls").read_text(encoding="utf-8") == "..."
+    assert "pass it again" in project.run("resume", code=2).stderr
+
+
+def test_a_function_from_a_file_can_be_resumed_by_the_command(project):
+    project.dataset(3)
+    project.write("app.py", "def answer(inputs): return '1'")
+    call = "evalfleet.run(dataset='data.jsonl', models=['m'], target=app.answer, limit=1)"
+    project.python("-c", f"import app, evalfleet; {call}")
+    project.run("resume", "--limit", 3)
+    assert [row["output"] for row in project.rows()] == ["1"] * 3

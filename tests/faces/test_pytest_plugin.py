@@ -1,0 +1,137 @@
+"""Evaluations as tests, through a real pytest."""
+
+import json
+import random
+
+import pytest
+
+from tests.project import sums
+
+EVALUATIONS = """
+    import asyncio, os, pytest
+    from evalfleet import evaluation
+
+    def note(text):
+        with open("calls", "a") as calls:
+            calls.write(text + "\\n")
+
+    @pytest.fixture
+    def app():
+        return lambda question: sum(map(int, question.split(" + ")))
+
+    @evaluation("data.jsonl", threshold=0.9)
+    def eval_graded(inputs, expected, app):
+        note(inputs["question"])
+        if inputs["question"] == "3 + 1" and os.path.exists("broken"):
+            raise RuntimeError("the app fell over")
+        assert str(app(inputs["question"])) == expected
+
+    @pytest.mark.parametrize("offset", [0, 1])
+    @evaluation("data.jsonl", scorers=["exact"])
+    async def eval_answered(inputs, app, offset, together):
+        await asyncio.wait_for(together.wait(), 30)
+        return str(app(inputs["question"]) + offset)
+
+    @pytest.fixture
+    def together():
+        return asyncio.Barrier(6)
+"""
+
+
+def run_pytest(project, *arguments, code=0, plugins=()):
+    loaded = [flag for name in ("evalfleet", *plugins) for flag in ("-p", name)]
+    env = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "PYTHONPATH": str(project.folder)}
+    return project.python("-m", "pytest", *loaded, *arguments, code=code, env=env).stdout
+
+
+def calls(project):
+    return (project.folder / "calls").read_text(encoding="utf-8").splitlines()
+
+
+@pytest.fixture
+def evaluations(project):
+    project.write("eval_sums.py", EVALUATIONS)
+    project.dataset(sums(6, ids=False))
+    return project
+
+
+def test_a_second_run_retries_only_what_errored_whatever_the_order(evaluations):
+    project = evaluations
+    broken = project.write("broken", "")
+    printed = run_pytest(project, "eval_sums.py", "--experiment", "prod", code=1)
+    assert "1 failed, 2 passed" in printed and "the app fell over" in printed
+
+    broken.unlink()
+    project.dataset(random.Random(2).sample(sums(6, ids=False), 6))
+    printed = run_pytest(project, "eval_sums.py", "--experiment", "prod")
+    assert calls(project)[6:] == ["3 + 1"]
+    assert "0.610-1.000" in printed and "evalfleet: prod" in printed
+
+    assert "prod" in project.run("list").stdout
+    assert project.status("prod")["status"] == "completed"
+    assert len(project.rows()) == 18
+    [pair] = project.report()["comparisons"]
+    assert (pair["n"], pair["difference"]) == (6, 1)
+
+
+def test_a_missed_threshold_fails_and_a_new_expected_answer_is_graded_again(evaluations):
+    project = evaluations
+    arguments = ["eval_sums.py", "-k", "graded", "--experiment=prod"]
+    run_pytest(project, *arguments)
+    project.dataset([*sums(5, ids=False), {"question": "5 + 1", "answer": "seven"}])
+    assert "0.8333, under the threshold of 0.9" in run_pytest(project, *arguments, code=1)
+    assert calls(project)[6:] == ["5 + 1"]
+
+
+def test_under_xdist_all_evaluations_land_in_one_experiment(evaluations):
+    printed = run_pytest(evaluations, "eval_sums.py", "-n", 2, plugins=["xdist"])
+    [entry] = json.loads(evaluations.run("list", "--json").stdout)
+    assert entry["status"] == "completed" and len(entry["models"]) == 3
+    assert f"--experiment {entry['name']}" in printed and "0.610-1.000" in printed
+
+
+@pytest.mark.parametrize("place", ["rival.py", "conftest.py"])
+def test_another_plugin_may_define_the_same_option(evaluations, place):
+    evaluations.write(place, "def pytest_addoption(parser): parser.addoption('--experiment')")
+    plugins = ["rival"] if place == "rival.py" else []
+    run_pytest(evaluations, "eval_sums.py", "-k", "graded", "--experiment", "ours", plugins=plugins)
+    assert evaluations.tracked()["name"] == "ours"
+
+
+def test_rows_in_memory_functions_as_scorers_and_a_judge(project, server):
+    server.script = lambda call: "CORRECT"
+    project.write(
+        "test_mixed.py",
+        f"""
+        from evalfleet import evaluation
+        ROWS = [{{"question": "hi", "answer": "HI"}}]
+        LAB = {{"lab": {{"base_url": "{server.url}"}}}}
+        def short(output): return len(output) < 3
+
+        class TestApp:
+            @evaluation(ROWS, scorers=[short], judge="lab/j", providers=LAB, threshold={{"short": 1}})
+            def test_shout(self, inputs, request):
+                return inputs["question"].upper()
+
+        @evaluation(ROWS)
+        def test_returns_text(inputs):
+            return "HI"
+        """,
+    )
+    printed = run_pytest(project, code=1)
+    assert "1 failed, 1 passed" in printed and "name `scorers`" in printed
+    assert {"short": 1, "correctness": 1} in [row["scores"] for row in project.rows()]
+
+
+def test_other_suites_pay_for_no_import_and_get_no_files(project):
+    project.write(
+        "test_plain.py",
+        """
+        import sys
+        def test_light():
+            assert "evalfleet.pytest_plugin" in sys.modules
+            assert not {"msgspec", "filelock", "aiohttp", "langsmith"} & sys.modules.keys()
+        """,
+    )
+    assert "1 passed" in run_pytest(project)
+    assert not (project.folder / "executions.json").exists()
