@@ -37,5 +37,5 @@ scale: .venv/dev-installed
 
 .venv-peers/installed:
 	$(PYTHON) -m venv .venv-peers
-	$(PEERS)/python -m pip install -q inspect-ai pydantic-evals openai
+	$(PEERS)/python -m pip install -q inspect-ai pydantic-evals "openai[aiohttp]"
 	touch $@

@@ -2,6 +2,9 @@
 
 import os
 import sys
+from contextlib import suppress
+
+import psutil
 
 from evalfleet.run.ray_cluster import LOOPBACK_ONLY, QUIET, without_usage_reporter
 
@@ -18,6 +21,10 @@ def main():
     second = cluster.add_node(num_cpus=1, **node)
     print("address", cluster.address, flush=True)
     for _ in sys.stdin:
+        raylet = psutil.Process(second.all_processes["raylet"][0].process.pid)
+        for process in [raylet, *raylet.children(recursive=True)]:  # as a power cut would
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
         cluster.remove_node(second, allow_graceful=False)
         print("killed", flush=True)
     cluster.shutdown()

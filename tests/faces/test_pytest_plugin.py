@@ -109,7 +109,9 @@ def test_rows_in_memory_functions_as_scorers_and_a_judge(project, server):
         def short(output): return len(output) < 3
 
         class TestApp:
-            @evaluation(ROWS, scorers=[short], judge="lab/j", providers=LAB, threshold={{"short": 1}})
+            @evaluation(
+                ROWS, scorers=[short], judge="lab/j", providers=LAB, threshold={{"short": 1}}
+            )
             def test_shout(self, inputs, request):
                 return inputs["question"].upper()
 

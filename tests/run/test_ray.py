@@ -50,7 +50,6 @@ def app(project, server, tmp_path_factory):
 def cluster(app):
     command = [sys.executable, "-m", "tests.ray_nodes"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "encoding": "utf-8"}
-    app.env["RAY_AUTH_MODE"] = "disabled"
     with subprocess.Popen(command, cwd=REPOSITORY, env=app.env, **pipes) as nodes:
         address = next(line for line in nodes.stdout if line.startswith("address"))
         app.env["RAY_ADDRESS"] = address.split()[1]

@@ -118,7 +118,7 @@ def test_an_execution_survives_a_kill_a_prune_and_a_copy(url, project, server):
     assert len(server.calls) <= 24 + 2 + 2
 
     attempts = project.rows("--attempts")
-    rows, report = project.rows(), project.report()
+    rows, report = [row | {"attempts": 1} for row in project.rows()], project.report()
     assert len(attempts) > len(rows) == 24
     assert f"Dropped {len(attempts) - 24} " in project.run("prune").stdout
     assert len(project.rows("--attempts")) == 24

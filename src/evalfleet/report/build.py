@@ -57,7 +57,7 @@ def _model_report(standing: Standing, judges: set[str]) -> ModelReport:
     latencies = [] if recorded else sorted(time for time in ledger.latencies if time == time)
     return ModelReport(
         model=standing.model,
-        complete=tally.complete and not ledger.entry.unfinished,
+        complete=standing.complete,
         total=tally.total,
         scored=tally.scored,
         errors=tally.errors,

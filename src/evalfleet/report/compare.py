@@ -94,9 +94,7 @@ def compare_executions(
     return Changes(
         a=a.id,
         b=b.id,
-        incomplete=[
-            name for name, side in sides.items() if not all(s.ledger.tally().complete for s in side)
-        ],
+        incomplete=[name for name, side in sides.items() if not all(s.complete for s in side)],
         regression=any(change.regression and change.main for change in changes),
         changes=changes,
         unpaired=unpaired,

@@ -25,6 +25,10 @@ class Standing:
     def model(self) -> str:
         return self.ledger.entry.model
 
+    @property
+    def complete(self) -> bool:
+        return self.ledger.tally().complete and not self.ledger.entry.unfinished
+
 
 def read_standings(stored: StoredExecution, scorer: str | None = None) -> list[Standing]:
     """One for each active model. `scorer` names the main score; by default it is the first."""
@@ -32,15 +36,20 @@ def read_standings(stored: StoredExecution, scorer: str | None = None) -> list[S
     for entry in stored.execution.active:
         ledgers.append(stored.ledger(entry))
         ledgers[-1].close()  # a stream opens again on demand, and open files are limited
-    names = _score_names(ledgers)
-    known = list(dict.fromkeys(name for name, _ in names))
+    # Models on one dataset owe the same scores. Evaluations on others may give their own.
+    names = {
+        stream: _score_names([one for one in ledgers if one.entry.dataset.stream == stream])
+        for stream in dict.fromkeys(ledger.entry.dataset.stream for ledger in ledgers)
+    }
+    known = list(dict.fromkeys(name for group in names.values() for name, _ in group))
     if scorer is not None and scorer not in known:
         raise JobError(f"{stored.id} has no score named '{scorer}'. {suggest(scorer, known)}")
     scales = {judge.name: judge.scale for judge in stored.execution.job.judge}
     bounds = {name: _bounds(name, ledgers, scales.get(name)) for name in known}
     standings = []
     for ledger in ledgers:
-        owners = {name: owner for name, owner in names if owner in ledger.scores} | ledger.owners
+        owed = names[ledger.entry.dataset.stream]
+        owners = {name: owner for name, owner in owed if owner in ledger.scores} | ledger.owners
         series = {name: _series(ledger, name, owners[name], bounds[name]) for name in owners}
         main = next((name for name in series if scorer in (None, name)), None)
         standings.append(Standing(ledger, series, owners, main))

@@ -113,7 +113,7 @@ class JsonStream:
         while True:
             _, line_break, rest = self._read(max(0, size - reach), reach).rpartition(b"\n")
             if line_break or reach >= size:
-                return rest
+                return rest if line_break else rest.removeprefix(BOM_UTF8)
             reach *= 8
 
     def sync(self) -> None:

@@ -149,7 +149,7 @@ class Ledger:
         step = _DONE if record.error is None else _FAILED_THIS_RUN if in_this_run else _FAILED
         if isinstance(record, Answer):
             self._apply_answer(row, record, step if self._answers(record, number) else _MISSING)
-        elif self.answers[row] == _DONE and self._counts(record, row):
+        elif self._counts(record, row):
             self._apply_score(row, record, step)
         return row
 
@@ -169,7 +169,8 @@ class Ledger:
 
     def _counts(self, score: Score, row: int) -> bool:
         return (
-            self._attempts[row] == hash(score.attempt_id)
+            self.answers[row] == _DONE
+            and self._attempts[row] == hash(score.attempt_id)
             and score.fingerprint == self._fingerprints.get(score.scorer)
             and score.expected_hash
             == f"{self.roster.expected_hashes[row // self.entry.repeats]:016x}"

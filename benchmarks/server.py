@@ -1,0 +1,50 @@
+"""A loopback model that always answers "42". Prints its port. GET /calls counts and resets."""
+
+import asyncio
+import json
+import socket
+import sys
+
+import uvloop
+from aiohttp import web
+
+REPLY = json.dumps(
+    {
+        "id": "bench",
+        "object": "chat.completion",
+        "created": 0,
+        "model": "bench",
+        "choices": [
+            {"index": 0, "finish_reason": "stop", "message": {"role": "assistant", "content": "42"}}
+        ],
+        "usage": {"prompt_tokens": 20, "completion_tokens": 1, "total_tokens": 21},
+    }
+).encode()
+
+
+def main(latency_s: float) -> None:
+    calls = 0
+
+    async def complete(request: web.Request) -> web.Response:
+        nonlocal calls
+        calls += 1
+        await request.read()
+        if latency_s:
+            await asyncio.sleep(latency_s)
+        return web.Response(body=REPLY, content_type="application/json")
+
+    async def count(request: web.Request) -> web.Response:
+        nonlocal calls
+        counted, calls = calls, 0
+        return web.Response(text=str(counted))
+
+    app = web.Application()
+    app.add_routes([web.post("/v1/chat/completions", complete), web.get("/calls", count)])
+    listener = socket.create_server(("127.0.0.1", 0), backlog=1024)
+    print(listener.getsockname()[1], flush=True)
+    loop = uvloop.new_event_loop()
+    web.run_app(app, sock=listener, backlog=1024, access_log=None, print=None, loop=loop)
+
+
+if __name__ == "__main__":
+    main(float(sys.argv[1]))
