@@ -131,6 +131,12 @@ class Job(Settings, kw_only=True):
         return self.target is None and spec.recorded_column is None
 
     @property
+    def called_models(self) -> list[str]:
+        """Those that evalfleet itself calls, judges included."""
+        chats = [spec.model for spec in self.models if self.is_chat(spec)]
+        return list(dict.fromkeys([*chats, *(judge.model for judge in self.judge)]))
+
+    @property
     def has_user_code(self) -> bool:
         return self.target is not None or any(":" in spec.scorer for spec in self.scorers or [])
 

@@ -250,13 +250,13 @@ class Tally(Struct, kw_only=True):
         self.rows[record.was] -= 1
         self.rows[record.status] += 1
         if record.usage is not None:
-            (self.target if isinstance(record, Answer) else self.judge).add(record.usage)
+            (self.target if type(record) is Answer else self.judge).add(record.usage)
         if record.error is not None:
             return
-        if isinstance(record, Answer):
+        if type(record) is Answer:
             self.answered += 1
             self.cut_off += record.cut_off
-        else:
+        elif type(record) is Score:
             self.scores[record.scorer] = self.scores.get(record.scorer, 0) + 1
 
     @property

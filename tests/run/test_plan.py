@@ -7,7 +7,7 @@ import pytest
 from evalfleet.datasets import make_example
 from evalfleet.records import Answer, Entry, Layout, Score, Snapshot, Stamp
 from evalfleet.run.plan import remaining_rows
-from evalfleet.store import codec
+from evalfleet.store import codec, image
 from evalfleet.store.jsonl import JsonStream
 from evalfleet.store.ledger import Ledger
 from evalfleet.store.roster import Roster
@@ -89,3 +89,30 @@ def test_the_plan_is_exactly_what_is_missing_in_any_dataset_order(tmp_path, seed
         plans.append([(rows[n][0].id, rows[n][1]) for n in plan])
         ledger.close(), ledger.roster.close()
     assert plans[0] == plans[1]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_an_image_and_the_records_after_it_equal_a_full_read(tmp_path, seed):
+    def state(ledger):
+        ledger.catch_up()
+        return ledger.tally(), list(map(bytes, ledger.columns())), ledger.owners
+
+    def restored():
+        ledger = Ledger(early.entry, early.roster, JsonStream(tmp_path / "results"))
+        image.restore(ledger, path, no_later_than=1e9)
+        return ledger
+
+    history = list(random_history(random.Random(seed))) * 2
+    examples = [make_example({"q": "a"}, "x", number) for number in range(8)]
+    early, path = ledger_of(tmp_path, examples, history[:-9]), tmp_path / "image"
+    path.write_bytes(b"".join(image.image_of(early)))
+    whole = ledger_of(tmp_path, examples, history)
+    assert restored().position == early.position is not None
+    assert state(restored()) == state(whole)
+
+    sound = path.read_bytes()
+    path.write_bytes(sound[:-1] + bytes([sound[-1] ^ 1]))
+    assert restored().position is None
+    path.write_bytes(sound)
+    ledger_of(tmp_path, examples, history[1:])
+    assert restored().position is None

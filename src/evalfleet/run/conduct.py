@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from evalfleet import mirrors
 from evalfleet.errors import ExitCode, WriteError
-from evalfleet.run.folders import Folders
 from evalfleet.run.protocol import Orders
 from evalfleet.run.request import Request
 from evalfleet.run.supervisor import Supervisor
@@ -79,6 +78,7 @@ def conduct(
             state.experiment = stored.experiment(state.entry)
         with suppress(WriteError):  # said already, and `status` reads the store
             workspace.publish(stored, states, None)
+    stored.just_run = True
     return Outcome(stored, states, supervisor.signals)
 
 
@@ -91,5 +91,5 @@ def _bring_caches_up_to_date(stored: StoredExecution, states: list[ModelState]) 
 
         known = {state.entry.folder: state.tally for state in states}
         tallies = (known.get(e.folder) or stored.tally(e) for e in stored.execution.entries)
-        Budget.begin(Folders(stored.home, stored.id).spend, [t.spent_usd for t in tallies])
+        Budget.begin(stored.folders.spend, [t.spent_usd for t in tallies])
     stored.close()  # a million ids need not stay in memory all night

@@ -6,7 +6,6 @@ from typing import Any
 from evalfleet.job import JudgeSpec, ModelSpec, ScorerSpec
 from evalfleet.records import FORMAT_VERSION, Launch, Provenance, Stamp
 from evalfleet.run.conditions import conditions_of
-from evalfleet.run.folders import Folders
 from evalfleet.run.gate import Gate
 from evalfleet.run.journal import Journal
 from evalfleet.run.limits import Budget, Pacer
@@ -16,6 +15,7 @@ from evalfleet.run.protocol import Shipped
 from evalfleet.run.rows import Asking, RowLoop, Scoring
 from evalfleet.scorers.catalog import is_builtin, stamp
 from evalfleet.store.execution import StoredExecution
+from evalfleet.store.folders import Folders
 from evalfleet.store.ledger import Ledger
 from evalfleet.support.ids import short_id
 from evalfleet.support.provenance import versions

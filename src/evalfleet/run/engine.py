@@ -9,12 +9,12 @@ from evalfleet.config import load_env
 from evalfleet.errors import JobError
 from evalfleet.run.conduct import Outcome
 from evalfleet.run.estimate import Plan
-from evalfleet.run.folders import name_lock
 from evalfleet.run.locks import holding
 from evalfleet.run.preparation import Preparation
 from evalfleet.run.request import Request
 from evalfleet.run.takeover import job_to_resume
 from evalfleet.run.workspace import Workspace
+from evalfleet.store.folders import name_lock
 from evalfleet.support.ids import new_execution_id
 
 

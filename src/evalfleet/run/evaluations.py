@@ -10,11 +10,11 @@ from evalfleet.errors import JobError
 from evalfleet.job import Job, JudgeSpec, ModelSpec
 from evalfleet.records import FORMAT_VERSION, Entry, Execution
 from evalfleet.run.experiments import ensure_experiment
-from evalfleet.run.folders import Folders, name_lock
 from evalfleet.run.locks import holding
 from evalfleet.run.protocol import STOPPED
 from evalfleet.run.workspace import Workspace
 from evalfleet.store.execution import StoredExecution
+from evalfleet.store.folders import name_lock
 from evalfleet.support.ids import new_execution_id, timestamp
 
 _TURN_S = 60  # others hold these locks for a moment each
@@ -33,7 +33,7 @@ class Evaluations:
         if found.execution.driver != "session":
             raise JobError(f"'{name}' is an execution of `evalfleet run`. Choose another name.")
         self.id, self.store = found.id, found.store
-        self.folders = Folders(workspace.home, found.id)
+        self.folders = found.folders
 
     def _create(self, name: str, job: Job) -> None:
         execution = Execution(

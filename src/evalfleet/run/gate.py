@@ -46,6 +46,8 @@ class Call(Generic[T]):
     result: T | None = None
     fault: Fault | None = None
     started_at: float = 0  # of the last try: waiting is not latency
+    clock_start: float = 0
+    credit_s: float = 0
     latency_s: float = 0
     bills: list[Usage] = field(default_factory=list)
     spans: list[Span] = field(default_factory=list)
@@ -93,7 +95,7 @@ class Gate:
         self._admission = admission
         self._timeout = timeout or job.timeout
         self._halting = asyncio.Event()
-        self._timers: dict[asyncio.Timeout, float] = {}  # with the credit that each has left
+        self._timers: dict[asyncio.Timeout, Call[Any]] = {}
         self._failed_rows = 0
 
     def halt(self, reason: str) -> None:
@@ -101,12 +103,16 @@ class Gate:
         self.halted = self.halted or reason
         self._halting.set()
 
-    def credit(self, blocked_s: float) -> None:
-        """Someone blocked the event loop: calls that could not move should not time out for it."""
-        for timer, left in self._timers.items():
-            if not timer.expired() and (granted := min(blocked_s, left)):
-                timer.reschedule((timer.when() or 0) + granted)
-                self._timers[timer] = left - granted
+    def enforce_timeout(self, blocked_s: float) -> None:
+        """Called at each heartbeat, which is cheaper than a timer for every call.
+
+        Calls that could not move while someone blocked the event loop get that time back.
+        """
+        now = time.perf_counter()
+        for timer, call in self._timers.items():
+            call.credit_s = min(call.credit_s + blocked_s, self._timeout + _LONGEST_EXTRA_CREDIT_S)
+            if now - call.clock_start - call.credit_s >= self._timeout and timer.when() is None:
+                timer.reschedule(0)
 
     async def run(self, call: Call[Any]) -> None:
         """Raises Halt if the call should stay pending."""
@@ -166,16 +172,16 @@ class Gate:
             self.halt(f"{self.label}: {self._failed_rows} rows in a row failed ({call.fault})")
 
     async def _try(self, call: Call[Any]) -> None:
+        send = self._admit if self._admission else self._send
         if self.health.down_since:  # one call at a time probes, while the others wait
             async with self._turn:
                 if self.health.down_since:
                     await self._sleep(self.health.probe_interval(), "no answer, probing")
-                    return await self._admit(call)
-        return await self._admit(call)
+                    return await send(call)
+        return await send(call)
 
     async def _admit(self, call: Call[Any]) -> None:
-        if self._admission is None:
-            return await self._send(call)
+        assert self._admission
         async with self._admission(call, self._sleep):
             return await self._send(call)
 
@@ -204,17 +210,16 @@ class Gate:
         self.health.answered()
 
     async def _timed(self, call: Call[T]) -> T:
-        limit = self._timeout
-        timer = asyncio.timeout(limit)
-        self._timers[timer] = limit + _LONGEST_EXTRA_CREDIT_S
-        call.started_at, start = time.time(), time.perf_counter()
+        call.started_at, call.clock_start, call.credit_s = time.time(), time.perf_counter(), 0
+        timer = asyncio.Timeout(None)
+        self._timers[timer] = call
         try:
             async with timer:
                 return await call.try_once()
         except TimeoutError:
-            raise timed_out(limit, self._is_model) from None
+            raise timed_out(self._timeout, self._is_model) from None
         finally:
-            call.latency_s = time.perf_counter() - start
+            call.latency_s = time.perf_counter() - call.clock_start
             del self._timers[timer]
 
     def _account(self, call: Call[Any], outcome: Billed, reserved: float) -> None:

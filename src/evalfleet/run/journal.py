@@ -2,16 +2,22 @@
 
 import math
 import threading
-from contextlib import closing
+import time
+from contextlib import closing, suppress
+from itertools import filterfalse
 
-from evalfleet.errors import EvalfleetError
+from evalfleet.errors import EvalfleetError, WriteError
 from evalfleet.records import Answer, Launch, Score
-from evalfleet.store import codec
+from evalfleet.store import codec, image
+from evalfleet.store.base import Stream
 from evalfleet.store.execution import StoredExecution
 from evalfleet.store.ledger import Ledger
 from evalfleet.store.summary import summarise
+from evalfleet.support.files import write_atomically
 
-SYNC_INTERVAL_S = 0.5
+SYNC_INTERVAL_S = 0.75
+_SUMMARY_INTERVAL_S = 2
+_IMAGES_A_PASS = 10
 
 
 class Journal:
@@ -25,11 +31,14 @@ class Journal:
         self._stored = stored
         self._score_name = next(iter(ledger.score_names()), None)
         self._score_sum, self._score_count = 0.0, 0
-        for value in ledger.values.get(self._score_name or "", ()):
+        for value in filterfalse(math.isnan, ledger.values.get(self._score_name or "", ())):
             self._add_to_mean(value)
-        ledger.link(None, ledger.stream.append(codec.encode(launch)))
+        ledger.link(ledger.apply(launch, True), ledger.stream.append(codec.encode(launch)))
         self._synced_position: int | None = None
-        self._summary: bytes | None = None
+        self._summary = self._saved_summary = b""
+        self._summary_due = 0.0
+        self._image: list[bytes] = []
+        self._unimaged: float = 0  # records
         self._failure: EvalfleetError | None = None
         self._closing = threading.Event()
         self.checkpoint()
@@ -41,9 +50,14 @@ class Journal:
         record.was = ledger.status(row)
         ledger.apply(record, in_this_run=True)
         record.status = ledger.status(row)
-        ledger.link(row, ledger.stream.append(codec.encode(record)))
+        try:
+            ledger.link(row, ledger.stream.append(codec.encode(record)))
+        except BaseException:
+            self._unimaged = -math.inf  # the ledger is now ahead of the store
+            raise
+        self._unimaged += 1
         self.tally.count(record)
-        if isinstance(record, Score) and record.values:
+        if type(record) is Score and record.values:
             self._score_name = self._score_name or next(iter(record.values))
             self._add_to_mean(record.values.get(self._score_name, math.nan))
         if self._failure:
@@ -58,31 +72,46 @@ class Journal:
     def mean_score(self) -> float | None:
         return self._score_sum / self._score_count if self._score_count else None
 
-    def checkpoint(self) -> None:
-        """Have the tally saved with the next sync."""
-        ledger = self.ledger
-        self._summary = summarise(ledger.entry, ledger.stream, ledger.position or 0, self.tally)
+    def checkpoint(self, final: bool = False) -> None:
+        """Have the caches saved with the next sync."""
+        ledger, now = self.ledger, time.monotonic()
+        if final or now >= self._summary_due:
+            self._summary_due = now + _SUMMARY_INTERVAL_S
+            self._summary = summarise(ledger.entry, ledger.stream, ledger.position or 0, self.tally)
+        due = self._unimaged * _IMAGES_A_PASS > len(ledger) > image.SMALLEST_LEDGER
+        if due or (final and self._unimaged > 0 and len(ledger) > image.SMALLEST_FRESH_LEDGER):
+            self._unimaged = 0
+            self._image = image.image_of(ledger)
 
     def _sync_until_closed(self) -> None:
-        saved = None
         with closing(self._stored.open(self.ledger.entry, "summary")) as summaries:
-            while True:
+            last_round = False
+            while not last_round:
                 last_round = self._closing.wait(SYNC_INTERVAL_S)
-                summary, position = self._summary, self.ledger.position
                 try:
-                    if position != self._synced_position:
-                        self.ledger.stream.sync()
-                        self._synced_position = position
-                    if summary is not None and summary != saved:
-                        summaries.replace([saved := summary])
+                    self._sync(summaries)
                 except EvalfleetError as error:
                     self._failure = error
-                if last_round:
-                    return
+
+    def _sync(self, summaries: Stream) -> None:
+        # Taken before the sync, so that neither speaks of records which are not yet durable.
+        summary, chunks, position = self._summary, self._image, self.ledger.position
+        if position != self._synced_position:
+            self.ledger.stream.sync()
+            self._synced_position = position
+        if summary != self._saved_summary:
+            summaries.replace([summary])
+            self._saved_summary = summary
+        if chunks:
+            with suppress(WriteError):
+                write_atomically(self._stored.folders.image(self.ledger.entry), chunks)
+            chunks.clear()
 
     def close(self) -> None:
-        self.checkpoint()
-        self._closing.set()
-        self._syncer.join()
+        try:
+            self.checkpoint(final=True)
+        finally:
+            self._closing.set()
+            self._syncer.join()
         if self._failure:
             raise self._failure

@@ -20,14 +20,9 @@ from evalfleet.targets.providers import endpoint_for
 _MODELS_TRIED = 3
 
 
-def called_models(job: Job) -> list[str]:
-    chats = [spec.model for spec in job.models if job.is_chat(spec)]
-    return list(dict.fromkeys([*chats, *(judge.model for judge in job.judge)]))
-
-
 def prices_for(job: Job) -> dict[str, list[Price]]:
     """Also where an unknown provider is found, and a budget that could not be kept."""
-    prices = {model: look_up(endpoint_for(model, job)) for model in called_models(job)}
+    prices = {model: look_up(endpoint_for(model, job)) for model in job.called_models}
     if job.budget_usd is not None:
         if job.target is not None:
             raise JobError(

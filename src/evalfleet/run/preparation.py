@@ -19,12 +19,11 @@ from evalfleet.run.staging import Staging
 from evalfleet.run.tracking import ModelState, job_key, state_in_store
 from evalfleet.run.workspace import Workspace
 from evalfleet.store.execution import StoredExecution
+from evalfleet.store.image import SMALLEST_LEDGER
 from evalfleet.support.files import relative_to
 from evalfleet.support.ids import timestamp
 from evalfleet.support.text import tell
 from evalfleet.tracker import Document
-
-ROWS_ALWAYS_READ = 100_000  # above this, a sound summary stands in for a model's rows
 
 
 class Preparation:
@@ -100,7 +99,7 @@ class Preparation:
             return None
         entry = self._before.execution.entries[0]
         try:
-            if entry.dataset.total <= ROWS_ALWAYS_READ:
+            if entry.dataset.total <= SMALLEST_LEDGER:
                 self._before.roster(entry)
         except StoreError as damage:
             tell(f"{str(damage).partition('. ')[0]}. It is copied from the dataset again.")
@@ -132,7 +131,8 @@ class Preparation:
         self._before.close()
 
     def _state(self, staged: StoredExecution, entry: Entry) -> ModelState:
-        read_all = self._before is not None and entry.total <= ROWS_ALWAYS_READ
+        # A summary would not show damage, so it stands in only where reading takes long.
+        read_all = self._before is not None and entry.total <= SMALLEST_LEDGER
         state = state_in_store(staged, entry, staged.ledger(entry).tally() if read_all else None)
         only = self._request.only_model
         state.queued = entry.model == only if only else not state.tally.complete

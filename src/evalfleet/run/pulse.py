@@ -12,7 +12,7 @@ BEAT_S = 0.25
 
 
 class Pulse:
-    """Reports progress, and notices when the event loop was blocked."""
+    """Reports progress, and ends the calls that have run out of time."""
 
     def __init__(
         self, journal: Journal, gates: list[Gate], report: Callable[[Progress | Notice], None]
@@ -27,9 +27,9 @@ class Pulse:
 
     def _beat(self) -> None:
         now = time.monotonic()
-        if (blocked_s := now - self._due) > BEAT_S:
-            for gate in self._gates:
-                gate.credit(blocked_s + BEAT_S)
+        late_s = now - self._due
+        for gate in self._gates:
+            gate.enforce_timeout(blocked_s=late_s + BEAT_S if late_s > BEAT_S else 0)
         self._journal.checkpoint()
         self._tell()
         self._due = now + BEAT_S

@@ -12,13 +12,13 @@ import evalfleet
 from evalfleet.errors import Halt
 from evalfleet.job import JudgeSpec, ModelSpec, RaySettings, ScorerSpec
 from evalfleet.records import Entry, Example
-from evalfleet.run.folders import WORK_FOLDER
 from evalfleet.run.gate import Admission
 from evalfleet.run.parts import Parts
 from evalfleet.run.protocol import Orders, job_variables
 from evalfleet.run.ray_pool import BLOCKED_MARGIN_S, Pool
 from evalfleet.scorers.base import Scorer, Verdict
 from evalfleet.scorers.catalog import is_builtin, name_of
+from evalfleet.store.folders import WORK_FOLDER
 from evalfleet.store.urls import local_path
 from evalfleet.support.files import relative_to
 from evalfleet.support.text import one_line

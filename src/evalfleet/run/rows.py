@@ -219,8 +219,8 @@ class RowLoop:
 
 
 def _note_call(record: RowResult, call: Call[Any], scrubber: Scrubber) -> None:
-    record.started_at = round(call.started_at, 6)
-    record.latency_s = round(call.latency_s, 6) or None
+    record.started_at = call.started_at * 1e6 // 1 / 1e6  # microseconds, faster than round()
+    record.latency_s = call.latency_s * 1e6 // 1 / 1e6 or None
     record.usage = call.usage
     if call.fault is not None:
         record.error = scrubber.text(call.fault.message)

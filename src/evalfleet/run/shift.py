@@ -10,7 +10,6 @@ from pathlib import Path
 from evalfleet.job import ScorerSpec
 from evalfleet.run.crew import Crew
 from evalfleet.run.experiments import ensure_experiment
-from evalfleet.run.folders import Folders
 from evalfleet.run.journal import Journal
 from evalfleet.run.limits import Budget
 from evalfleet.run.locks import holding
@@ -36,7 +35,7 @@ class Shift:
         store = pickle.loads(pickled) if pickled else open_store(job.store, Path(job.root))
         self._stored = StoredExecution(store, orders.execution, Path(orders.home))
         self._entry = self._stored.entry(os.environ["EVAL_MODEL_ID"])
-        self._folders = Folders(Path(orders.home), orders.execution.id)
+        self._folders = self._stored.folders
         self._parts = Parts.ordered(orders, self._entry)
 
     async def check(self) -> Ended:

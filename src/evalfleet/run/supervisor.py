@@ -13,7 +13,6 @@ from msgspec.structs import replace
 from evalfleet.errors import EvalfleetError, WriteError
 from evalfleet.records import Experiment
 from evalfleet.run.experiments import prefix_for
-from evalfleet.run.folders import Folders
 from evalfleet.run.process import Exited, News, WorkerProcess
 from evalfleet.run.progress import Display
 from evalfleet.run.protocol import (
@@ -153,7 +152,7 @@ class Supervisor:
                 entry.model,
                 variables,
                 self._script,
-                Folders(self._stored.home, self._stored.id).log(entry),
+                self._stored.folders.log(entry),
                 lambda news: self._inbox.put((post, news)),
             )
         except OSError as error:

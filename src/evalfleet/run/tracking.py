@@ -7,7 +7,6 @@ import msgspec
 
 from evalfleet.records import Entry, Execution, Experiment, Tally
 from evalfleet.run.experiments import prefix_for
-from evalfleet.run.folders import Folders
 from evalfleet.run.locks import holder_of
 from evalfleet.run.protocol import STOPPED, Wait
 from evalfleet.store.execution import StoredExecution
@@ -65,7 +64,7 @@ def state_in_store(stored: StoredExecution, entry: Entry, tally: Tally | None = 
 
 def up_to_date(stored: StoredExecution, tracked: Document) -> Document:
     """A tracker entry as it would be written now, even if its run was killed."""
-    folders = Folders(stored.home, stored.id)
+    folders = stored.folders
     parent = holder_of(folders.run_lock)
     states = [state_in_store(stored, entry) for entry in stored.execution.active]
     worker = None
@@ -149,7 +148,7 @@ def _describe_model(
         "unsent": state.unsent,
         "cost_usd": None if costs[0] is None else round(costs[0], 6),
         "judge_cost_usd": None if costs[1] is None else round(costs[1], 6),
-        "log": relative_to(Folders(stored.home, stored.id).log(entry), stored.home),
+        "log": relative_to(stored.folders.log(entry), stored.home),
     }
     earlier = [
         stored.experiment(other)

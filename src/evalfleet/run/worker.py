@@ -3,9 +3,11 @@
 import os
 import sys
 from contextlib import suppress
+from importlib import import_module
 from typing import NoReturn
 
 from evalfleet.run.protocol import SUPERVISED_FLAG
+from evalfleet.support.collector import collect_less_often
 
 
 def main() -> NoReturn:
@@ -17,6 +19,7 @@ def main() -> NoReturn:
 
 
 def _serve() -> NoReturn:
+    collect_less_often()
     from evalfleet.run.tether import Tether
 
     tether = Tether()  # first: what follows is slow to import, and the parent may die meanwhile
@@ -31,6 +34,9 @@ def _serve() -> NoReturn:
     sys.path += [folder for folder in orders.python_path if folder not in sys.path]
     _allow_many_connections()
     users_code = orders.execution.job.has_user_code
+    models = orders.execution.job.called_models
+    if models and not users_code and not any(model.startswith("litellm/") for model in models):
+        _import_aiohttp_without_certificates()
     if users_code or sys.platform == "win32":  # some libraries patch asyncio's own loop
         loop = asyncio.new_event_loop()
     else:
@@ -54,6 +60,18 @@ def _serve() -> NoReturn:
     if users_code and not orders.check_only:
         sys.exit(code)  # its exit handlers may have work to do
     os._exit(code)
+
+
+def _import_aiohttp_without_certificates() -> None:
+    """Its import reads the system's certificates twice, which is half a worker's start-up. We
+    bring our own context to every HTTPS call, so where nobody else uses aiohttp it needs none."""
+    before = os.environ.get("SSL_CERT_FILE")
+    os.environ["SSL_CERT_FILE"] = os.devnull
+    try:
+        import_module("aiohttp")
+    finally:
+        del os.environ["SSL_CERT_FILE"]
+        os.environ.update({} if before is None else {"SSL_CERT_FILE": before})
 
 
 def _allow_many_connections() -> None:

@@ -10,11 +10,11 @@ from evalfleet.config import JOB_FILE, load_env, read_job_file
 from evalfleet.errors import EvalfleetError, JobError, WriteError
 from evalfleet.job import DEFAULT_STORE, DEFAULT_TRACKER, Job
 from evalfleet.records import Provenance
-from evalfleet.run.folders import WORK_FOLDER, Folders
 from evalfleet.run.locks import holding
 from evalfleet.run.tracking import ModelState, describe, up_to_date
 from evalfleet.store.base import Store
 from evalfleet.store.execution import StoredExecution
+from evalfleet.store.folders import WORK_FOLDER, Folders
 from evalfleet.store.urls import OBJECT_SCHEME, local_path, object_url, open_store, rebase_url
 from evalfleet.support.provenance import provenance
 from evalfleet.support.text import suggest, tell

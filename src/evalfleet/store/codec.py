@@ -44,8 +44,8 @@ def _read(stream: Stream, kind: Any, after: int | None) -> Iterator[tuple[int, A
         yield position, record
 
 
-def fetch(stream: Stream, kind: Any, position: int) -> Any:
-    data = stream.fetch(position) or b""
+def fetch(stream: Stream, kind: Any, position: int, known: bytes | None = None) -> Any:
+    data = known or stream.fetch(position) or b""
     try:
         return _decoder(kind)(data)
     except (ValueError, RecursionError) as error:

@@ -9,8 +9,9 @@ from msgspec.structs import replace
 
 from evalfleet.errors import StoreError
 from evalfleet.records import ROW_STATUSES, Entry, Execution, Experiment, Tally
-from evalfleet.store import codec
+from evalfleet.store import codec, image
 from evalfleet.store.base import Store, Stream
+from evalfleet.store.folders import Folders
 from evalfleet.store.ledger import Ledger
 from evalfleet.store.roster import Roster
 from evalfleet.store.summary import current_tally, summarise, trusted_summary
@@ -31,6 +32,8 @@ class StoredExecution:
         self.store = store
         self.execution = execution
         self.home = home
+        self.just_run = False
+        self.folders = Folders(home, execution.id)
         self._rosters: dict[tuple[str, int | None], Roster] = {}
         self._streams: list[Stream] = []
 
@@ -81,7 +84,10 @@ class StoredExecution:
 
     def ledger(self, entry: Entry, run_began_after: float = math.inf) -> Ledger:
         """A model's rows, read up to now."""
-        return self.unread_ledger(entry, run_began_after).catch_up()
+        ledger = self.unread_ledger(entry, run_began_after)
+        if len(ledger) > (image.SMALLEST_FRESH_LEDGER if self.just_run else image.SMALLEST_LEDGER):
+            image.restore(ledger, self.folders.image(entry), run_began_after)
+        return ledger.catch_up()
 
     def unread_ledger(self, entry: Entry, run_began_after: float = math.inf) -> Ledger:
         stream = self.open(entry, "results")
@@ -117,7 +123,7 @@ class StoredExecution:
             closing(self.open(entry, "results")) as results,
         ):
             summary = trusted_summary(entry, summaries, results)
-            known = summary.position if summary else None
+            known = summary.mark.position if summary else None
             positions = (position for position, _ in results.scan(known))
             return max(positions, default=-1 if known is None else known)
 

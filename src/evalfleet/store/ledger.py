@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Literal
+from typing import Any, Literal
+from zlib import crc32
 
 from evalfleet.records import (
     ROW_STATUSES,
@@ -93,9 +94,12 @@ class Ledger:
         self.latencies = array("f")
         self.cut_off = bytearray()
         self._statuses = bytearray()
-        self._attempts = array("q")  # the hash of the id of the attempt that counts
+        self._attempts = array("q")  # a hash of the id of the answer that counts, or -1
         self._fingerprints = {stamp.name: stamp.fingerprint for stamp in entry.scorers}
         self._questions = roster.question_hashes(entry.recorded)
+        self._expected = roster.expected_hashes
+        self._repeats = entry.repeats
+        self._all_steps = list(self.scores.values())
         self._run_began_after = run_began_after
         # A linked list of each row's records, in three flat arrays.
         self._newest = array("i")
@@ -110,8 +114,25 @@ class Ledger:
             flags.extend(bytes(more))
         for numbers in (self.latencies, *self.values.values()):
             numbers.extend(array(numbers.typecode, [math.nan]) * more)
-        self._attempts.extend(array("q", [0]) * more)
+        self._attempts.extend(array("q", [-1]) * more)
         self._newest.extend(array("i", [-1]) * more)
+
+    def columns(self) -> "list[bytearray | array[Any]]":
+        """All that grows with the rows."""
+        flags = [self.answers, self.cut_off, self._statuses, *self._all_steps]
+        numbers: list[array[Any]] = [
+            self.latencies,
+            self._attempts,
+            self._newest,
+            self._older,
+            self._positions,
+        ]
+        return [*flags, *numbers, *(self.values[name] for name in self.owners)]
+
+    def begin_new_run(self) -> None:
+        """What failed in the run before may be tried again."""
+        for steps in (self.answers, *self._all_steps):
+            steps[:] = steps.replace(bytes([_FAILED_THIS_RUN]), bytes([_FAILED]))
 
     def __len__(self) -> int:
         return len(self.answers)
@@ -124,34 +145,28 @@ class Ledger:
     def follow(self) -> Iterator[int]:
         """Take in the records written since the last look, yielding each row they touch."""
         for position, record in codec.read_results(self.stream, self.position):
-            if isinstance(record, Launch):
-                codec.require_known_version(record.version, f"The results of {record.model}")
-                self.launches[record.id] = record
-                row = None
-            else:
-                row = self.apply(record, position > self._run_began_after)
+            row = self.apply(record, position > self._run_began_after)
             self.link(row, position)
             if row is not None:
                 yield row
 
-    def apply(self, record: Answer | Score | Pruned, in_this_run: bool) -> int | None:
+    # What follows runs twice for each row at every resume and report, so it is written flat.
+
+    def apply(self, record: codec.AnyResult, in_this_run: bool) -> int | None:
         """Update the row that a record belongs to, and return it unless it is left out."""
-        if record.usage is not None:
-            spend = self.target_spend if payer_of(record) == "target" else self.judge_spend
-            spend.add(record.usage)
-        number = self.roster.index.get(record.example_id)
-        repeats = self.entry.repeats
-        if number is None or not 0 <= record.repeat < repeats:
+        if type(record) is Score:
+            return self._apply_score(record, in_this_run)
+        if type(record) is Answer:
+            return self._apply_answer(record, in_this_run)
+        if isinstance(record, Launch):
+            codec.require_known_version(record.version, f"The results of {record.model}")
+            self.launches[record.id] = record
             return None
-        row = number * repeats + record.repeat
-        if isinstance(record, Pruned):
-            return row
-        step = _DONE if record.error is None else _FAILED_THIS_RUN if in_this_run else _FAILED
-        if isinstance(record, Answer):
-            self._apply_answer(row, record, step if self._answers(record, number) else _MISSING)
-        elif self._counts(record, row):
-            self._apply_score(row, record, step)
-        return row
+        assert isinstance(record, Pruned)
+        (self.target_spend if record.payer == "target" else self.judge_spend).add(record.usage)
+        number = self.roster.index.get(record.example_id)
+        in_use = number is not None and 0 <= record.repeat < self._repeats
+        return (number or 0) * self._repeats + record.repeat if in_use else None
 
     def link(self, row: int | None, position: int) -> None:
         """Note where the record just applied is stored."""
@@ -162,54 +177,75 @@ class Ledger:
             self._positions.append(position)
 
     def question_hash(self, number: int) -> str:
-        return f"{self._questions[number]:016x}"
+        return self._questions[number].to_bytes(8).hex()
 
-    def _answers(self, answer: Answer, number: int) -> bool:
-        return answer.inputs_hash == f"{self._questions[number]:016x}"
+    def _apply_answer(self, answer: Answer, in_this_run: bool) -> int | None:
+        if answer.usage is not None:
+            self.target_spend.add(answer.usage)
+        number = self.roster.index.get(answer.example_id)
+        if number is None or not 0 <= answer.repeat < self._repeats:
+            return None
+        row = number * self._repeats + answer.repeat
+        if self.answers[row]:
+            self._forget(row)
+        if answer.inputs_hash != self._questions[number].to_bytes(8).hex():
+            return row
+        if answer.error is not None:
+            self.answers[row] = _FAILED_THIS_RUN if in_this_run else _FAILED
+            self._statuses[row] = _TARGET_ERROR
+            return row
+        self.answers[row] = _DONE
+        self._attempts[row] = crc32(answer.attempt_id.encode())
+        if answer.cut_off:
+            self.cut_off[row] = True
+        if answer.latency_s is not None:
+            self.latencies[row] = answer.latency_s
+        return row
 
-    def _counts(self, score: Score, row: int) -> bool:
+    def _forget(self, row: int) -> None:
+        """A later attempt supersedes the row's answer, and its scores go with it."""
+        for flags in (self.answers, self.cut_off, self._statuses, *self.scores.values()):
+            flags[row] = 0
+        for numbers in (self.latencies, *self.values.values()):
+            numbers[row] = math.nan
+        self._attempts[row] = -1
+
+    def _counts(self, score: Score, number: int, row: int) -> bool:
         return (
-            self.answers[row] == _DONE
-            and self._attempts[row] == hash(score.attempt_id)
+            self._attempts[row] == crc32(score.attempt_id.encode())
             and score.fingerprint == self._fingerprints.get(score.scorer)
-            and score.expected_hash
-            == f"{self.roster.expected_hashes[row // self.entry.repeats]:016x}"
+            and score.expected_hash == self._expected[number].to_bytes(8).hex()
         )
 
-    def _apply_answer(self, row: int, answer: Answer, step: int) -> None:
-        if self.answers[row] == _DONE:  # its scores went with the answer now superseded
-            for steps in self.scores.values():
-                steps[row] = _MISSING
-            for values in self.values.values():
-                values[row] = math.nan
-        done = step == _DONE
-        self.answers[row] = step
-        self._attempts[row] = hash(answer.attempt_id)
-        self._statuses[row] = _TARGET_ERROR if step >= _FAILED else _PENDING
-        self.cut_off[row] = done and answer.cut_off
-        latency = answer.latency_s
-        self.latencies[row] = latency if done and latency is not None else math.nan
-
-    def _apply_score(self, row: int, score: Score, step: int) -> None:
-        steps = self.scores[score.scorer]
+    def _apply_score(self, score: Score, in_this_run: bool) -> int | None:
+        if score.usage is not None:
+            self.judge_spend.add(score.usage)
+        number = self.roster.index.get(score.example_id)
+        if number is None or not 0 <= score.repeat < self._repeats:
+            return None
+        row = number * self._repeats + score.repeat
+        if not self._counts(score, number, row):
+            return row
+        steps, values = self.scores[score.scorer], self.values
         if steps[row] == _DONE:
             for name, owner in self.owners.items():
                 if owner == score.scorer:
-                    self.values[name][row] = math.nan
-        steps[row] = step
-        for name, value in score.values.items():
-            if name not in self.values:
-                self.values[name] = array("d", [math.nan]) * len(self)
+                    values[name][row] = math.nan
+        steps[row] = _DONE if score.error is None else _FAILED_THIS_RUN if in_this_run else _FAILED
+        for name in score.values:
+            if name not in values:
+                values[name] = array("d", [math.nan]) * len(self)
                 self.owners[name] = score.scorer
-            self.values[name][row] = value
+            values[name][row] = score.values[name]
         status = _SCORED
-        for steps in self.scores.values():
+        for steps in self._all_steps:
             if steps[row] == _MISSING:
                 status = _PENDING
                 break
             if steps[row] != _DONE:
                 status = _SCORE_ERROR
         self._statuses[row] = status
+        return row
 
     def status(self, row: int) -> RowStatus:
         return ROW_STATUSES[self._statuses[row]]
@@ -251,7 +287,7 @@ class Ledger:
         for record in history if self.answers[row] != _MISSING else ():
             if isinstance(record, Answer):
                 answer, scores = record, {}
-            elif isinstance(record, Score) and self._counts(record, row):
+            elif isinstance(record, Score) and self._counts(record, number, row):
                 scores[record.scorer] = record
         in_order = [scores[name] for name in self.scores if name in scores]
         return Row(self.roster.example(number), repeat, self.status(row), answer, in_order, history)

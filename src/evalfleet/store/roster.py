@@ -11,6 +11,8 @@ from evalfleet.store import codec
 from evalfleet.store.base import Stream
 from evalfleet.support.hashing import shuffle_key
 
+_HELD_BYTES = 4 << 20
+
 
 class _Identity(Struct, gc=False):
     id: str
@@ -30,6 +32,7 @@ class Roster:
         self.expected_hashes = array("Q")
         self._recorded_hashes: dict[str, array[int]] = {}
         self._positions = array("q")
+        self._held: dict[int, bytes] | None = None
         listed: Iterable[tuple[int, _Identity]] = codec.read(stream, _Identity)
         if limit is not None:
             first = heapq.nsmallest(limit, listed, key=lambda item: shuffle_key(item[1].id))
@@ -66,8 +69,21 @@ class Roster:
         return array("Q", (inputs ^ cell for inputs, cell in pairs))
 
     def example(self, number: int) -> Example:
-        example: Example = codec.fetch(self._stream, Example, self._positions[number])
+        if self._held is None:
+            self._held = self._first_examples()
+        position = self._positions[number]
+        example: Example = codec.fetch(self._stream, Example, position, self._held.get(position))
         return example
+
+    def _first_examples(self) -> dict[int, bytes]:
+        """Most datasets fit here whole, which spares each row a read from the store."""
+        held, room = {}, _HELD_BYTES
+        for position, record in self._stream.scan():
+            room -= len(record) + 100
+            if room < 0:
+                break
+            held[position] = record
+        return held
 
     def close(self) -> None:
         self._stream.close()

@@ -218,6 +218,7 @@ class _Connection:
             _turn_on_wal(database)
             database.executescript(_SCHEMA)
         database.execute("PRAGMA synchronous = NORMAL")  # commits reach the OS; `sync` the disk
+        database.execute("PRAGMA wal_autocheckpoint = 16000")  # each one waits for the disk
         self._database = database
         return database
 

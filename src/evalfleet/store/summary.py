@@ -9,20 +9,36 @@ from evalfleet.store.base import Stream
 from evalfleet.support.hashing import digest, digest_bytes
 
 
+class Mark(Struct, kw_only=True):
+    """How far a results stream had been read, and under what entry."""
+
+    basis: str
+    position: int  # of the last record read
+    check: str  # that record's digest, in case the stream was cut or rewritten
+
+
 class Summary(Struct, kw_only=True):
     version: int
-    basis: str  # the entry that the tally was counted under
-    position: int  # of the last record counted
-    check: str  # that record's digest, in case the stream was cut or rewritten
+    mark: Mark
     tally: Tally
 
 
+def mark(entry: Entry, results: Stream, position: int) -> Mark:
+    return Mark(
+        basis=digest([entry.dataset.stream, entry.total, entry.repeats, entry.scorers]),
+        position=position,
+        check=digest_bytes(results.fetch(position) or b""),
+    )
+
+
+def is_at(saved: Mark, entry: Entry, results: Stream) -> bool:
+    still_adding_examples = entry.unfinished is not None
+    return not still_adding_examples and saved == mark(entry, results, saved.position)
+
+
 def summarise(entry: Entry, results: Stream, position: int, tally: Tally) -> bytes:
-    check = digest_bytes(results.fetch(position) or b"")
     return codec.encode(
-        Summary(
-            version=FORMAT_VERSION, basis=_basis(entry), position=position, check=check, tally=tally
-        )
+        Summary(version=FORMAT_VERSION, mark=mark(entry, results, position), tally=tally)
     )
 
 
@@ -31,15 +47,8 @@ def trusted_summary(entry: Entry, summaries: Stream, results: Stream) -> Summary
         summary = next((summary for _, summary in codec.read(summaries, Summary)), None)
     except StoreError:
         return None
-    if (
-        summary is None
-        or entry.unfinished  # its examples are still being added
-        or summary.version != FORMAT_VERSION
-        or summary.basis != _basis(entry)
-        or summary.check != digest_bytes(results.fetch(summary.position) or b"")
-    ):
-        return None
-    return summary
+    sound = summary and summary.version == FORMAT_VERSION and is_at(summary.mark, entry, results)
+    return summary if sound else None
 
 
 def current_tally(entry: Entry, summaries: Stream, results: Stream) -> Tally | None:
@@ -47,12 +56,8 @@ def current_tally(entry: Entry, summaries: Stream, results: Stream) -> Tally | N
     summary = trusted_summary(entry, summaries, results)
     if summary is None:
         return None
-    for _, record in codec.read_results(results, summary.position):
+    for _, record in codec.read_results(results, summary.mark.position):
         if not isinstance(record, Answer | Score):
             return None  # a later launch may have worked under another entry
         summary.tally.count(record)
     return summary.tally
-
-
-def _basis(entry: Entry) -> str:
-    return digest([entry.dataset.stream, entry.total, entry.repeats, entry.scorers])

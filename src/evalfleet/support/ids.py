@@ -5,11 +5,15 @@ import random
 import time
 
 _bits = random.Random().getrandbits  # its own generator: a target may seed the shared one
+_VERSION_AND_VARIANT = 7 << 76 | 2 << 62
+_NOT_VARIANT = ~(3 << 62)
 
 
 def uuid7(at: float) -> str:
     """A UUID that begins with a time in seconds, which is the kind that LangSmith prefers."""
-    digits = f"{int(at * 1000):012x}7{_bits(12):03x}{1 << 63 | _bits(62):016x}"
+    digits = (
+        (int(at * 1000) << 80 | _bits(76) & _NOT_VARIANT | _VERSION_AND_VARIANT).to_bytes(16).hex()
+    )
     return f"{digits[:8]}-{digits[8:12]}-{digits[12:16]}-{digits[16:20]}-{digits[20:]}"
 
 

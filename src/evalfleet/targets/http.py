@@ -3,11 +3,13 @@
 import json
 import os
 import ssl
+from functools import cache
 from typing import Any
 from urllib.request import getproxies, proxy_bypass
 
 import aiohttp
 import msgspec
+from multidict import CIMultiDict
 from yarl import URL
 
 from evalfleet._version import __version__
@@ -30,7 +32,7 @@ class HttpChat:
         self._wire = wire
         # Settled once: aiohttp's trust_env would read the environment on every request.
         self._proxy = None if direct else _proxy_for(self._url)
-        self._headers = {"Content-Type": "application/json", **wire.headers(key)}
+        self._headers = CIMultiDict({"Content-Type": "application/json", **wire.headers(key)})
         secure = "https" in (self._url.scheme, self._proxy and self._proxy.scheme)
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0, ssl=_trusted() if secure else True),
@@ -123,10 +125,11 @@ def _proxy_for(url: URL) -> URL | None:
     return proxy
 
 
+@cache
 def _trusted() -> ssl.SSLContext:
     context = ssl.create_default_context()
     for variable in _CA_VARIABLES:
-        if bundle := os.environ.get(variable):
+        if (bundle := os.environ.get(variable)) and bundle != os.environ.get("SSL_CERT_FILE"):
             try:
                 context.load_verify_locations(bundle)
             except OSError as error:

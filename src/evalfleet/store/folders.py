@@ -1,4 +1,4 @@
-"""Where locks, logs and shared counters live: beside the tracker, whatever the store."""
+"""Where locks, logs, caches and shared counters live: beside the tracker, whatever the store."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,6 +31,9 @@ class Folders:
 
     def writer_locks(self) -> list[Path]:
         return sorted(self.execution.glob("models/*/writer.lock"))
+
+    def image(self, entry: Entry) -> Path:
+        return self.execution / "models" / entry.folder / "ledger.cache"
 
     def log(self, entry: Entry) -> Path:
         return self.execution / "models" / entry.folder / "worker.log"
