@@ -12,8 +12,8 @@ RESUME_EXECUTION_ID = None  # None is the latest in executions.json
 # "provider/model", such as "openai/gpt-4o-mini" with its key in .env, or a dict with settings.
 # local/smollm2 is a small real model that runs on your CPU.
 MODELS_TO_EVALUATE: list[str | dict[str, Any]] = [
-    {"id": "greedy", "model": "local/smollm2", "params": {"temperature": 0, "max_tokens": 24}},
-    {"id": "hot", "model": "local/smollm2", "params": {"temperature": 2.5, "max_tokens": 24}},
+    {"id": "greedy", "model": "local/smollm2", "params": {"temperature": 0}},
+    {"id": "hot", "model": "local/smollm2", "params": {"temperature": 2.5, "seed": 1}},
     {"id": "clipped", "model": "local/smollm2", "params": {"temperature": 0, "max_tokens": 6}},
 ]
 
@@ -24,7 +24,7 @@ JUDGE_MODEL_ID = None  # such as "openai/gpt-4o": adds the score "correctness"
 MAX_CONCURRENCY = 4  # calls in flight, for each model
 
 # Any other key of evalfleet.toml: prompt, providers, repeats, budget_usd...
-SETTINGS: dict[str, Any] = {"scorers": ["contains"]}
+SETTINGS: dict[str, Any] = {"scorers": ["contains"], "params": {"max_tokens": 24}}
 
 if __name__ == "__main__":
     sys.exit(
