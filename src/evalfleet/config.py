@@ -4,7 +4,6 @@ import io
 import math
 import os
 import re
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,10 +13,10 @@ import msgspec
 from evalfleet.errors import JobError
 from evalfleet.job import Columns, Job, JudgeSpec, ModelSpec, Price, ProviderSettings, RaySettings
 from evalfleet.support.decoding import read_text
+from evalfleet.support.structured import read_toml
 from evalfleet.support.text import suggest
 
 JOB_FILE = "evalfleet.toml"
-LARGEST_JOB_FILE_BYTES = 1 << 20
 _OUR_PARAMS = ("model", "messages", "stream")
 _KEY_NAMES = re.compile(r"api[_-]?key|authorization|password|secret", re.IGNORECASE)
 
@@ -25,27 +24,7 @@ _KEY_NAMES = re.compile(r"api[_-]?key|authorization|password|secret", re.IGNOREC
 def read_job_file(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise JobError(f"There is no job file {path}. `evalfleet init` writes one to start from.")
-    if path.stat().st_size > LARGEST_JOB_FILE_BYTES:
-        raise JobError(f"{path} is over {LARGEST_JOB_FILE_BYTES >> 20} MB. Is it the job file?")
-    text = read_text(path)
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise JobError(f"{path} nests too deeply.") from None
-    except tomllib.TOMLDecodeError as error:
-        place = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1] if place else ""
-        raise JobError(f"{path} is not valid TOML: {error}.{_toml_advice(line)}") from None
-
-
-def _toml_advice(line: str) -> str:
-    if re.search("[“”‘’]", line):
-        return ' Use straight quotes (") round text.'
-    if "\xa0" in line:
-        return " That line holds a no-break space: type an ordinary one."
-    if "\\" in line:
-        return " Put a Windows path in single quotes, or write it with /."
-    return ""
+    return read_toml(path)
 
 
 def load_job(path: Path, **overrides: Any) -> Job:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import IO, Any
 
 from evalfleet.errors import JobError
+from evalfleet.support.structured import nests_deeper_than
 
 MAX_ROW_CHARS = 32_000_000
 MAX_DEPTH = 100
@@ -55,17 +56,7 @@ def numbered_lines(text: IO[str], origin: Origin) -> Iterator[tuple[int, str]]:
 
 
 def is_too_deep(value: Any) -> bool:
-    level = [value]
-    for _ in range(MAX_DEPTH):
-        level = [
-            child
-            for parent in level
-            for child in (parent.values() if isinstance(parent, dict) else parent)
-            if isinstance(child, dict | list)
-        ]
-        if not level:
-            return False
-    return True
+    return nests_deeper_than(MAX_DEPTH, value)
 
 
 def is_blank(value: Any) -> bool:

@@ -25,12 +25,12 @@ from evalfleet.mirrors.base import (
 from evalfleet.mirrors.receipts import Home, Receipt, Receipts, state_of
 from evalfleet.records import Entry, Span, Tally, Usage
 from evalfleet.remote.braintrust import Braintrust
-from evalfleet.remote.ids import derived_id
 from evalfleet.remote.service import ServiceError
 from evalfleet.store.codec import encode
 from evalfleet.store.execution import StoredExecution
 from evalfleet.store.ledger import Row
 from evalfleet.support.hashing import digest
+from evalfleet.support.ids import derived_id
 from evalfleet.support.secrets import Scrubber
 
 _BYTES_PER_REQUEST = 3_000_000

@@ -13,8 +13,8 @@ from urllib.parse import urlsplit
 import msgspec
 
 from evalfleet.errors import JobError
-from evalfleet.remote.ids import is_uuid
 from evalfleet.remote.service import TIMEOUT_S, Caller, ServiceError
+from evalfleet.support.ids import is_uuid
 
 if TYPE_CHECKING:
     from langsmith import Client

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, Literal
 
-from evalfleet.remote.ids import derived_id, is_uuid
 from evalfleet.remote.langsmith import Json, LangSmith
 from evalfleet.remote.service import ServiceError
 from evalfleet.support.hashing import digest
+from evalfleet.support.ids import derived_id, is_uuid
 
 Outcome = Literal["added", "updated", "unchanged"]
 _BATCH = 100  # their ids must fit in a URL

@@ -5,7 +5,7 @@ import time
 from evalfleet.job import Job
 from evalfleet.records import Entry, Experiment
 from evalfleet.store.execution import StoredExecution
-from evalfleet.support.ids import short_id, uuid7
+from evalfleet.support.ids import is_uuid, short_id, uuid7
 from evalfleet.tracker import generate_experiment_prefix
 
 
@@ -25,10 +25,6 @@ def ensure_experiment(stored: StoredExecution, entry: Entry, prefix: str | None)
 
 def outside_experiment(model: str, prefix: str, name: str, known_id: str | None) -> Experiment:
     """One that was begun by another program. Its name may be its UUID."""
-    from uuid import UUID
-
-    try:
-        experiment_id = str(UUID(known_id or name))
-    except ValueError:
-        experiment_id = uuid7(time.time())
+    told = str(known_id or name)
+    experiment_id = told.lower() if is_uuid(told) else uuid7(time.time())
     return Experiment(model=model, prefix=prefix, name=name, id=experiment_id, unread=True)

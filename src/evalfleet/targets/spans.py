@@ -20,10 +20,12 @@ import msgspec
 from evalfleet.job import Job
 from evalfleet.records import Span
 from evalfleet.support.secrets import Scrubber
+from evalfleet.support.structured import nests_deeper_than
 
 MOST_SPANS = 5_000  # of one call; later ones are left out
 MOST_VALUE_BYTES = 200_000
 MOST_CALL_BYTES = 10_000_000  # after which spans keep their names and times only
+_MOST_LEVELS = 100
 _PREVIEW_BYTES = 20_000
 _ERROR_CHARACTERS = 20_000
 _SETTINGS = ("LANGSMITH_", "LANGCHAIN_")  # the SDK copies these variables into metadata
@@ -189,19 +191,13 @@ class _Recording:
             self._bytes += len(data) if len(data) <= MOST_VALUE_BYTES else _PREVIEW_BYTES
             if len(data) <= MOST_VALUE_BYTES:
                 plain = msgspec.json.decode(data)
-                return plain if _is_shallow(plain) else {"omitted": "Nested too deeply"}
+                too_deep = nests_deeper_than(_MOST_LEVELS + 1, [plain])
+                return {"omitted": "Nested too deeply"} if too_deep else plain
         except Exception as error:  # tracing must never cost an answer
             return {"omitted": f"Not JSON: {type(error).__name__}"}
         # Keys are hidden before the cut, which could leave half of one.
         text = Scrubber().text(data[: 2 * _PREVIEW_BYTES].decode(errors="ignore"))
         return {"omitted": f"{len(data):,} bytes", "beginning": text[:_PREVIEW_BYTES]}
-
-
-def _is_shallow(value: Any, levels: int = 100) -> bool:
-    if not isinstance(value, dict | list):
-        return True
-    items = value.values() if isinstance(value, dict) else value
-    return levels > 0 and all(_is_shallow(item, levels - 1) for item in items)
 
 
 def _seconds(moment: Any) -> float:

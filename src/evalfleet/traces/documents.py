@@ -11,6 +11,7 @@ import msgspec
 from evalfleet.errors import JobError
 from evalfleet.support.decoding import cannot_read, detect_encoding
 from evalfleet.support.secrets import Scrubber
+from evalfleet.support.structured import nests_deeper_than
 from evalfleet.support.text import one_line, printable, tell
 
 Json = dict[str, Any]
@@ -88,13 +89,7 @@ def is_empty(value: Any) -> bool:
 
 
 def nests_too_deeply(value: Any) -> bool:
-    level = [value]
-    for _ in range(MAX_DEPTH):
-        inner = (each.values() if isinstance(each, dict) else each for each in level)
-        level = [item for items in inner for item in items if isinstance(item, dict | list)]
-        if not level:
-            return False
-    return True
+    return nests_deeper_than(MAX_DEPTH, value)
 
 
 def at(value: Any, path: str) -> Any:

@@ -1,18 +1,17 @@
 """Eval types: which fields a kind of evaluation needs, and what it calls them."""
 
-import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from evalfleet.errors import JobError
+from evalfleet.support.structured import read_toml
 from evalfleet.support.text import one_line, suggest
-from evalfleet.traces.documents import Json, at, decode, is_empty, leaves, read_bytes
+from evalfleet.traces.documents import Json, at, is_empty, leaves
 from evalfleet.traces.tally import Skip
 
 DEFAULT_FILE = Path("eval_types.toml")
 _SECTIONS = ("inputs", "outputs", "reference")
-_LARGEST_FILE_BYTES = 1_000_000
 
 Fields = dict[str, str]  # from a field's name in the dataset to its path in the trace
 
@@ -56,12 +55,7 @@ def find_eval_type(name: str, path: Path | None) -> EvalType:
 
 
 def _declared(path: Path) -> dict[str, EvalType]:
-    try:
-        tables = tomllib.loads(decode(read_bytes(path, _LARGEST_FILE_BYTES), path))
-    except (ValueError, RecursionError) as error:
-        raise JobError(
-            f"{path} is not valid TOML: {one_line(str(error))}. Mend it; quotes must be straight."
-        ) from None
+    tables = read_toml(path)
     return {name: _eval_type(name, table, f"{path}: [{name}]") for name, table in tables.items()}
 
 

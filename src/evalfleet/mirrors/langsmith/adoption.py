@@ -27,14 +27,13 @@ from evalfleet.records import (
     Score,
     Usage,
 )
-from evalfleet.remote.ids import is_uuid
 from evalfleet.remote.langsmith import parse_time
 from evalfleet.remote.langsmith_datasets import list_examples
 from evalfleet.remote.langsmith_runs import RunQuery, list_feedback, run_pages
 from evalfleet.store import codec
 from evalfleet.store.ledger import Step
 from evalfleet.support.hashing import digest
-from evalfleet.support.ids import short_id
+from evalfleet.support.ids import is_uuid, short_id
 from evalfleet.support.text import plural
 
 _FIELDS = (

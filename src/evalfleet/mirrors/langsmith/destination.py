@@ -17,12 +17,11 @@ from evalfleet.mirrors.langsmith.plan import is_old, plan_row
 from evalfleet.mirrors.langsmith.workspace import SALT_KEY, Workspace, metadata_of
 from evalfleet.mirrors.receipts import Receipt, Receipts
 from evalfleet.records import Entry, Experiment, Pruned, Tally
-from evalfleet.remote.ids import is_uuid
 from evalfleet.remote.langsmith_ingest import Ingest, Item
 from evalfleet.remote.service import ServiceError
 from evalfleet.store.codec import read_results
 from evalfleet.store.ledger import Row
-from evalfleet.support.ids import short_id
+from evalfleet.support.ids import is_uuid, short_id
 
 
 class LangSmithDestination:

@@ -7,8 +7,8 @@ from typing import Any
 
 from evalfleet.mirrors.base import Json, iso_time
 from evalfleet.records import Answer, Span, Usage
-from evalfleet.remote.ids import derived_id, is_uuid
 from evalfleet.store.ledger import Row
+from evalfleet.support.ids import derived_id, is_uuid
 from evalfleet.support.secrets import Scrubber
 
 WITHDRAWN = {"score": None, "value": None, "comment": "This score no longer counts."}

@@ -21,10 +21,10 @@ from evalfleet.mirrors.langsmith.payloads import (
 )
 from evalfleet.mirrors.receipts import Receipt, state_of
 from evalfleet.records import Span
-from evalfleet.remote.ids import derived_id
 from evalfleet.remote.langsmith_ingest import Item
 from evalfleet.store.ledger import Row
 from evalfleet.support.hashing import digest
+from evalfleet.support.ids import derived_id
 
 ROOT = "root"
 UNSURE = "?"

@@ -5,9 +5,9 @@ from functools import cached_property
 
 from evalfleet.mirrors.base import Json, Say
 from evalfleet.mirrors.receipts import Home
-from evalfleet.remote.ids import is_uuid
 from evalfleet.remote.langsmith import LangSmith
 from evalfleet.store.execution import StoredExecution
+from evalfleet.support.ids import is_uuid
 from evalfleet.support.secrets import Scrubber
 
 SALT_KEY = "run_id_salt"
