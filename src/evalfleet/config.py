@@ -18,7 +18,7 @@ from evalfleet.support.text import suggest
 
 JOB_FILE = "evalfleet.toml"
 _OUR_PARAMS = ("model", "messages", "stream")
-_KEY_NAMES = re.compile(r"api[_-]?key|authorization|password|secret", re.IGNORECASE)
+_KEY_NAMES = re.compile(r"(api[_-]?key|authorization|password|secret)$", re.IGNORECASE)
 
 
 def read_job_file(path: Path) -> dict[str, Any]:
@@ -32,6 +32,14 @@ def load_job(path: Path, **overrides: Any) -> Job:
     if "limit" in settings:  # a resume could not tell a limit that was lifted from one kept
         raise JobError(f"{path}: `limit` is not a key of the job file. Use --limit.")
     return build_job(settings | overrides, path.resolve().parent, origin=str(path))
+
+
+def with_overrides(job: Job, overrides: Mapping[str, Any]) -> Job:
+    settings = msgspec.to_builtins(job)
+    settings.pop("root", None)
+    for scorer in settings.get("scorers") or []:
+        scorer.update(scorer.pop("options", {}))
+    return build_job(settings | dict(overrides), Path(job.root))
 
 
 def load_env(folder: Path) -> None:
@@ -143,7 +151,12 @@ def _check(job: Job) -> None:
             raise JobError(f"{text!r} holds a control character. Remove it.")
     specs: list[ModelSpec | JudgeSpec] = [*job.models, *job.judge]
     for spec in specs:
-        _check_params(spec)
+        if ours := [name for name in spec.params if name in _OUR_PARAMS]:
+            raise JobError(f"the params of {spec.model} may not set '{ours[0]}'. Remove it.")
+        spec.params = _storable(spec.params, f"the params of {spec.model}")
+    for scorer in job.scorers or []:
+        scorer.options = _storable(scorer.options, f"the options of {scorer.scorer}")
+    _check_paths(job)
     for judge in job.judge:
         if judge.scale and not -math.inf < judge.scale[0] < judge.scale[1] < math.inf:
             raise JobError("a judge's `scale` is [lowest, highest], such as [1, 5].")
@@ -158,19 +171,29 @@ def require_no_password(store_url: str) -> None:
         raise JobError("the store's URL is saved, so may hold no password. Write ${NAME} instead.")
 
 
-def _check_params(spec: ModelSpec | JudgeSpec) -> None:
-    for name, value in spec.params.items():
-        if name in _OUR_PARAMS:
-            raise JobError(f"the params of {spec.model} may not set '{name}'. Remove it.")
-        if any(map(_KEY_NAMES.search, [name, *(value if isinstance(value, dict) else ())])):
+def _check_paths(job: Job) -> None:
+    for key, text in {"dataset": job.dataset, "tracker": job.tracker, "store": job.store}.items():
+        try:
+            job.path(text.rpartition("://")[2]).resolve()
+        except (RuntimeError, ValueError, OSError) as error:
+            raise JobError(f"`{key}` is not a usable path: {error}") from None
+    tracker = job.path(job.tracker).resolve()
+    if tracker.suffix != ".json" or tracker == job.path(job.dataset).resolve():
+        raise JobError("`tracker` is written to, so must be a .json file of its own.")
+
+
+def _storable(values: dict[str, Any], label: str) -> dict[str, Any]:
+    """The values as they will read back from the store."""
+    for name, value in values.items():
+        inner = value if isinstance(value, dict) else {}
+        if any(_KEY_NAMES.search(str(key)) for key in (name, *inner)):
             raise JobError(
-                f"the params of {spec.model} hold a key, and params are saved. "
-                "Name a variable with api_key_env in [providers.NAME]."
+                f"{label} hold a key, and are saved. Keep it in an environment variable."
             )
     try:
-        spec.params = msgspec.json.decode(msgspec.json.encode(spec.params))  # as they read back
+        return dict(msgspec.json.decode(msgspec.json.encode(values)))
     except (TypeError, ValueError, RecursionError):
-        raise JobError(f"the params of {spec.model} must be plain JSON values.") from None
+        raise JobError(f"{label} must be plain JSON values.") from None
 
 
 def _in_plain_words(message: str) -> str:

@@ -46,6 +46,7 @@ class FaultKind(StrEnum):
     UNREADABLE = "unreadable"  # a reply came and was paid for, so it earns few further tries
     LOST = "lost"  # the process that ran it died, perhaps of another call
     EXAMPLE = "example"  # costs this row only
+    REFUSED = "refused"  # may be about the model or about this one example
     LASTING = "lasting"  # every further call would fail too
 
 

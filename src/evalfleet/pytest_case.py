@@ -7,6 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pytest
+
 from evalfleet.config import build_job
 from evalfleet.errors import JobError
 from evalfleet.report import Report, build_report
@@ -45,9 +47,12 @@ class Case:
         self._shipped.sources = {target: _source_of(function.func), OWN_SCORE: "as returned"}
         scorers = settings.get("scorers") or []
         scorers = scorers if isinstance(scorers, list | tuple) else [scorers]
+        is_sync = not inspect.iscoroutinefunction(function)
+        # Fixtures such as a SQLite connection work only on the thread that made them.
+        alone = settings.get("concurrency", 1) == 1
+        self._on_calling_thread = is_sync and alone and "timeout" not in settings
         plain = {
-            # Sync fixtures are seldom safe to share between threads.
-            "concurrency": None if inspect.iscoroutinefunction(function) else 1,
+            "concurrency": 1 if is_sync else None,
             **settings,
             "dataset": dataset if isinstance(dataset, str) else "rows",
             "models": [name],
@@ -68,7 +73,14 @@ class Case:
         return reference
 
     def run(self, evaluations: Evaluations) -> tuple[Report, list[str]]:
-        return evaluate(evaluations, self._job, self._rows, self._functions, self._shipped)
+        return evaluate(
+            evaluations,
+            self._job,
+            self._rows,
+            self._functions,
+            self._shipped,
+            self._on_calling_thread,
+        )
 
     def failure(
         self, report: Report, notes: list[str], threshold: float | Mapping[str, float] | None
@@ -114,13 +126,13 @@ def _row_function(function: "partial[Any]", grades_itself: bool) -> Callable[...
     def grade(inputs: Any, **row: Any) -> Any:
         try:
             return _passed_if_silent(call(inputs, **row))
-        except AssertionError as error:
+        except (AssertionError, pytest.fail.Exception) as error:
             return _failed(error)
 
     async def grade_async(inputs: Any, **row: Any) -> Any:
         try:
             return _passed_if_silent(await call(inputs, **row))
-        except AssertionError as error:
+        except (AssertionError, pytest.fail.Exception) as error:
             return _failed(error)
 
     async def call_async(inputs: Any) -> Any:
@@ -135,7 +147,7 @@ def _passed_if_silent(result: Any) -> Any:
     return True if result is None else result
 
 
-def _failed(error: AssertionError) -> dict[str, Any]:
+def _failed(error: BaseException) -> dict[str, Any]:
     return {"score": False, "comment": str(error)}
 
 

@@ -96,6 +96,7 @@ class Execution(Record, kw_only=True):
     provenance: Provenance
     name: str | None = None
     config: str | None = None  # the job file it began from, relative to the job's root
+    home: str = ""  # its tracker's folder, which tells projects that share a store apart
     # What names its models: the job, a tracker entry that another program wrote, or user code.
     driver: Literal["job", "tracker", "session"] = "job"
     prices: dict[str, list[Price]] = {}  # by model, in rising `above_tokens`
@@ -113,6 +114,7 @@ class Experiment(Record, kw_only=True):
     name: str
     id: str
     unread: bool = False  # begun elsewhere, and what it holds there has yet to be imported
+    distrusted_scores: list[str] = []  # scorers whose scores there came from another judge
 
 
 # One model's results, in the order that they happened.

@@ -1,6 +1,7 @@
 """For people who run their own loop and want it stored, resumable and reported on."""
 
 import atexit
+import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -41,6 +42,7 @@ class SessionManager:
         self.experiment_name = experiment_name or timestamped_name()
         self._evaluations = Evaluations(Workspace.at(None, storage), self.experiment_name)
         self.execution_id = self._evaluations.id
+        self._turn = threading.Lock()
         self._open: dict[str, tuple[OwnLoop, ExitStack]] = {}
 
     def start_evaluation(self, evaluation_name: str) -> None:
@@ -62,7 +64,8 @@ class SessionManager:
         """Store results at once. A later one for the same item supersedes the earlier."""
         loop = self._started(evaluation_name)
         for result in results:
-            loop.add(result if isinstance(result, Result) else Result(**result))
+            with self._turn:
+                loop.add(result if isinstance(result, Result) else Result(**result))
 
     def finish_evaluation(self, evaluation_name: str, success: bool = True) -> None:
         self._finish(evaluation_name, None if success else "Finished with success=False")
@@ -95,7 +98,8 @@ class SessionManager:
     @contextmanager
     def _ledger(self, name: str) -> Iterator[Ledger | None]:
         if name in self._open:
-            yield self._open[name][0].ledger
+            with self._turn:
+                yield self._open[name][0].ledger
             return
         with closing(self._evaluations.read()) as stored:
             yield next((stored.ledger(e) for e in stored.execution.active if e.model == name), None)
@@ -109,4 +113,5 @@ class SessionManager:
         self._started(name).ledger.entry.unfinished = failure
         _, held = self._open.pop(name)
         atexit.unregister(held.close)
-        held.close()
+        with self._turn:
+            held.close()

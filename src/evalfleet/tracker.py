@@ -9,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from evalfleet.errors import JobError, StoreError
+from evalfleet.errors import JobError, StoreError, WriteError
 from evalfleet.job import DEFAULT_TRACKER
 from evalfleet.support.files import cannot_write, write_atomically
 from evalfleet.support.ids import new_execution_id, short_id, timestamp
@@ -18,6 +18,7 @@ from evalfleet.support.text import tell
 TRACKER_VERSION = 1
 EXECUTION_STATUSES = ("in_progress", "completed", "partial")
 MODEL_STATUSES = ("pending", "in_progress", "completed", "failed")
+_LOCK_PATIENCE_S = 30
 
 Document = dict[str, Any]
 
@@ -176,11 +177,15 @@ def read(path: Path) -> Document:
 @contextmanager
 def editing(path: Path) -> Iterator[Document]:
     """The whole tracker, written back when the block ends without an error."""
-    from filelock import FileLock
+    from filelock import FileLock, Timeout
 
-    lock = FileLock(path.with_name(f"{path.name}.lock"), poll_interval=0.005)
+    lock = FileLock(
+        path.with_name(f"{path.name}.lock"), timeout=_LOCK_PATIENCE_S, poll_interval=0.005
+    )
     try:
         lock.acquire()
+    except Timeout:
+        raise WriteError(f"Cannot write {path}: a suspended process may hold its lock.") from None
     except OSError as error:
         raise cannot_write(path, error) from error
     try:

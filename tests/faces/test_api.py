@@ -2,6 +2,9 @@
 
 import json
 
+import pytest
+
+from evalfleet.run.shipping import fingerprint_of
 from tests.model_server import add, error
 
 
@@ -63,3 +66,39 @@ def test_a_function_from_a_file_can_be_resumed_by_the_command(project):
     project.python("-c", f"import app, evalfleet; {call}")
     project.run("resume", "--limit", 3)
     assert [row["output"] for row in project.rows()] == ["1"] * 3
+
+
+CELL = """
+import functools
+from decimal import Decimal
+LIMIT = Decimal("1.5")
+@functools.lru_cache
+def cached(): return 2
+class Rules:
+    @staticmethod
+    def fixed(): return 3
+def scorer(output, margin=4):
+    return [cached() + Rules.fixed() + LIMIT for _ in {"five"}]
+"""
+
+
+@pytest.mark.parametrize("part", ["1.5", "2", "3", "4", "five"])
+def test_a_function_in_memory_gets_a_new_fingerprint_when_what_it_uses_changes(part):
+    def fingerprint(source):
+        cell = {"__name__": "__main__"}
+        exec(source, cell)
+        return fingerprint_of(cell["scorer"])
+
+    assert (
+        fingerprint(CELL)
+        == fingerprint(f"\n# moved\n{CELL}")
+        != fingerprint(CELL.replace(part, "9"))
+    )
+
+
+def test_settings_given_to_resume_are_merged_with_the_job(project, server):
+    project.dataset(1)
+    project.job(params={"temperature": 0})
+    project.run("run")
+    project.python("-c", "import evalfleet; evalfleet.resume(models=['lab/a', 'lab/b'])")
+    assert [(call.model, call.body["temperature"]) for call in server.calls] == [("a", 0), ("b", 0)]

@@ -103,6 +103,7 @@ def test_rows_in_memory_functions_as_scorers_and_a_judge(project, server):
     project.write(
         "test_mixed.py",
         f"""
+        import asyncio, sqlite3, pytest
         from evalfleet import evaluation
         ROWS = [{{"question": "hi", "answer": "HI"}}]
         LAB = {{"lab": {{"base_url": "{server.url}"}}}}
@@ -115,14 +116,27 @@ def test_rows_in_memory_functions_as_scorers_and_a_judge(project, server):
             def test_shout(self, inputs, request):
                 return inputs["question"].upper()
 
+        @pytest.fixture
+        def database():
+            return sqlite3.connect(":memory:")  # usable on this thread only
+
+        @evaluation(ROWS)
+        def test_on_pytests_thread(inputs, database):
+            asyncio.run(asyncio.sleep(0))
+            pytest.fail(database.execute("SELECT 'a wrong answer'").fetchone()[0])
+
         @evaluation(ROWS)
         def test_returns_text(inputs):
             return "HI"
         """,
     )
     printed = run_pytest(project, code=1)
-    assert "1 failed, 1 passed" in printed and "name `scorers`" in printed
-    assert {"short": 1, "correctness": 1} in [row["scores"] for row in project.rows()]
+    assert "1 failed, 2 passed" in printed and "name `scorers`" in printed
+    assert [row["scores"] for row in project.rows()] == [
+        {"short": 1, "correctness": 1},
+        {"score": 0},
+        {},
+    ]
 
 
 def test_other_suites_pay_for_no_import_and_get_no_files(project):

@@ -63,3 +63,21 @@ def test_an_unnamed_experiment_is_timestamped_and_an_unfinished_evaluation_is_fa
     entry = project.tracked()
     assert re.fullmatch(r"\d{8}_\d{6}_[0-9a-f]{8}", entry["name"])
     assert (entry["status"], entry["models"]["left"]["status"]) == ("partial", "failed")
+
+
+def test_results_may_come_from_threads_and_hold_any_error(project):
+    project.write(
+        "loop.py",
+        """
+        from concurrent.futures import ThreadPoolExecutor
+        from evalfleet import Result, SessionManager
+        session = SessionManager()
+        def add(item):
+            session.add_results("e", [Result(item, error={"code": 500} if item == 7 else None)])
+        with session.evaluation("e"), ThreadPoolExecutor(8) as pool:
+            list(pool.map(add, range(2000)))
+        """,
+    )
+    project.python("loop.py")
+    [model] = project.report()["models"]
+    assert (model["scored"], model["errors"]) == (1999, 1)

@@ -126,3 +126,39 @@ def test_a_key_does_not_follow_a_redirect(project, server):
     said = project.run("run", code=1, env={"LAB_KEY": "sk-0123456789"}).stderr
     elsewhere.close()
     assert "redirected" in said and not elsewhere.calls
+
+
+def test_bad_examples_that_fill_every_slot_are_no_outage(project, server):
+    server.script = lambda call: error(503) if number(call) % 4 == 0 else add(call)
+    project.dataset(48)
+    project.job(concurrency=6, retries=1)
+    assert "probing" not in project.run("run", code=1).stderr
+    assert len(server.calls) == 48 + 12
+
+
+def test_a_long_run_of_plain_500s_is_an_outage_and_costs_no_row(project, server):
+    server.script = lambda call: error(500) if 5 < call.number <= 32 else add(call)
+    project.dataset(60)
+    project.job(concurrency=1, retries=0)
+    assert "probing" in project.run("run").stderr
+
+
+def test_a_refused_parameter_parks_a_new_model_but_not_one_that_has_answered(project, server):
+    refusal = "'temperature' is not supported"
+    server.script = lambda call: error(400, refusal)
+    project.dataset(6)
+    project.job(models=["lab/b"], concurrency=1)
+    project.run("run", code=1)
+    assert len(server.calls) == 1
+    server.script = lambda call: error(400, refusal) if call.number == 3 else add(call)
+    project.run("resume", code=1)
+    assert (project.tracked()["models"]["lab/b"]["scored"], len(server.calls)) == (5, 7)
+
+
+def test_no_part_of_an_echoed_key_is_kept(project, server):
+    key = "sk-" + "a1b2" * 40
+    server.script = lambda call: web.Response(text=f"{'x' * 60} {key}")
+    project.dataset(1)
+    project.job(lab={"api_key_env": "LAB"}, retries=0)
+    project.run("run", code=1, env={"LAB": key})
+    assert project.rows()[0]["error"].endswith("x [key hidden]")

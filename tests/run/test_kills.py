@@ -7,6 +7,7 @@ import random
 import signal
 import sys
 import time
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -239,3 +240,20 @@ def test_chaos_ends_with_the_outputs_and_scores_of_a_clean_run(project, server):
     project.run("resume", code=None)
     project.run("resume")
     assert outcome() == wanted
+
+
+def test_a_signal_while_a_worker_starts_stops_it_before_any_call(project, server):
+    project.dataset(20)
+    project.job()
+    parent = project.start("run")
+    [worker] = wait_until(lambda: workers_of(parent))
+    worker.suspend()  # so that its orders and the word to stop arrive together
+    time.sleep(0.2)
+    parent.send_signal(signal.SIGINT)
+    while "Stopping" not in parent.stderr.readline():
+        pass
+    time.sleep(0.1)
+    with suppress(psutil.NoSuchProcess):
+        worker.resume()
+    project.finish(parent, 130)
+    assert not server.calls

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from tests.model_server import add, completion, error
+from tests.model_server import HANG, add, completion, error
 
 PRICES = {name: {"input": 50_000, "output": 100_000} for name in ("a", "b", "judge")}  # $1 a call
 
@@ -122,3 +122,11 @@ def test_our_arithmetic_agrees_with_genai_prices(model, tokens):
     theirs = calc_price(usage, name, provider_id=provider).total_price
     prices = look_up(endpoint_for(model, Job(dataset="d", models=[])))
     assert cost(prices, tokens, 500, cached=400) == pytest.approx(float(theirs))
+
+
+def test_calls_that_time_out_count_against_the_budget(project, server):
+    server.script = lambda call: add(call) if call.number == 1 else HANG
+    project.dataset(20)
+    project.job(budget_usd=3, timeout=0.5, concurrency=1, lab={"prices": PRICES})
+    assert "counting calls that timed out" in project.run("run", code=1).stderr
+    assert len(server.calls) <= 3

@@ -206,3 +206,68 @@ def test_openevals_evaluators_work_unchanged(project, server):
     rows = project.rows()
     assert [row["scores"] for row in rows] == [{"exact_match": n, "graded": 1} for n in (1, 0)]
     assert rows[0]["comments"]["graded"] == "as expected"
+
+
+def test_a_target_can_end_the_processes_that_it_forks(project):
+    source = f"""
+        import multiprocessing, time
+        def answer(inputs):
+            child = multiprocessing.Process(target=time.sleep, args=[3600])
+            child.start()
+            time.sleep(0.2)
+            child.terminate()
+            child.join()
+            return {ADD}
+    """
+    _, rows = run_target(project, source, rows=1, timeout=30)
+    assert not unscored(rows)
+
+
+def test_an_async_target_that_swallows_its_timeout_is_ended_all_the_same(project):
+    source = """
+        import asyncio
+        async def answer(inputs):
+            while True:
+                try:
+                    await asyncio.sleep(3600)
+                except BaseException:
+                    pass
+    """
+    _, rows = run_target(project, source, code=1, rows=1, timeout=0.1)
+    assert "Timed out" in rows["q0"]["error"]
+
+
+def test_many_short_blocks_are_not_taken_for_a_stall(project):
+    source = f"""
+        import time
+        async def answer(inputs):
+            time.sleep(0.3)
+            return {ADD}
+    """
+    done, _ = run_target(project, source, rows=16, timeout=0.5)
+    assert "Starting another" not in done.stderr
+
+
+def test_a_refusal_for_one_example_parks_nothing_and_for_all_it_does(project):
+    source = f"""
+        import os
+        os.environ["LOADED_API_KEY"] = "sk-loaded-by-the-app-1"
+        class Refused(Exception):
+            status_code = 401
+        def answer(inputs, model):
+            if model == "locked out" or inputs["question"] == "0 + 1":
+                raise Refused(os.environ["LOADED_API_KEY"])
+            return {ADD}
+    """
+    run_target(project, source, code=1, rows=9, concurrency=1, models=["picky", "locked out"])
+    models = project.tracked()["models"].values()
+    assert [(m["scored"], m["errors"], m["pending"]) for m in models] == [(8, 1, 0), (0, 2, 7)]
+    written = [project.folder / "executions.json", *project.folder.rglob("worker.log")]
+    assert not any(b"sk-loaded" in path.read_bytes() for path in written)
+
+
+def test_an_answer_is_not_hidden_for_being_some_variables_value(project):
+    project.env |= {"PARTITION_KEY": "customer-id", "EOS_TOKEN": "<|endoftext|>"}
+    rows = [{"id": "q", "question": "?", "answer": "customer-id<|endoftext|>"}]
+    _, rows = run_target(project, "def answer(x): return 'customer-id<|endoftext|>'", rows=rows)
+    assert rows["q"]["scores"] == {"exact": 1}

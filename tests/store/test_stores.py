@@ -1,10 +1,13 @@
 """What is particular to one store."""
 
+import json
 import shutil
 import sqlite3
 from contextlib import closing
 
 from evalfleet.store.jsonl import JsonStream
+from tests.model_server import HANG, add
+from tests.project import Project, wait_until
 
 
 def test_a_json_file_cut_at_any_byte_keeps_its_whole_lines(tmp_path):
@@ -71,3 +74,21 @@ def test_a_store_may_be_passed_as_an_object(project, redis_plugin):
     )
     assert project.python("main.py").stdout.split() == ["2", "2", "True"]
     assert not project.results_files()
+
+
+def test_projects_that_share_a_store_keep_to_their_own_executions(
+    project, server, tmp_path_factory
+):
+    server.script = lambda call: HANG if call.number == 1 else add(call)
+    project.dataset(1)
+    project.job(store=f"json://{project.folder / 'shared'}")
+    other = Project(tmp_path_factory.mktemp("other"), server)
+    shutil.copytree(project.folder, other.folder, dirs_exist_ok=True)
+    parent = project.start("run", "--name", "nightly")
+    wait_until(lambda: server.calls)
+    other.run("run", "--name", "nightly")
+    assert len(json.loads(project.run("list", "--json").stdout)) == 1
+
+    shutil.copy(project.folder / "executions.json", other.folder)
+    refusal = other.run("resume", project.tracked()["execution_id"], code=2).stderr
+    assert f"process {parent.pid}" in refusal

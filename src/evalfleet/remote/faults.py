@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from evalfleet.errors import Fault, FaultKind
+from evalfleet.support.secrets import Scrubber
 from evalfleet.support.text import one_line
 
 _LONGEST_BACKOFF_S = 30
@@ -31,7 +32,7 @@ _ABOUT_THE_EXAMPLE = re.compile(
     re.IGNORECASE,
 )
 _ABOUT_THE_MODEL = re.compile(
-    r"api[ _-]?key|unsupported[ _](parameter|value)|(unknown|unrecognized)[ _]"
+    r"unsupported[ _](parameter|value)|(unknown|unrecognized)[ _]"
     r"(parameter|request argument|name|field|model)|extra[ _](inputs|forbidden)|not supported"
     r"|invalid[ _]model|model[ _]not[ _]found|not a valid model|does not exist|deprecated"
     r"|temperature|top_[pk]|max_(completion_)?tokens|response_format",
@@ -52,9 +53,9 @@ def http_fault(status: int, headers: Mapping[str, str], body: str) -> Fault:
     wait = _retry_after(lowered, body)
     kind = _kind(status, body, asked_to_wait=wait is not None)
     advice = lowered.get("x-should-retry")
-    if advice == "true" and kind in (FaultKind.EXAMPLE, FaultKind.LASTING):
+    if advice == "true" and kind in (FaultKind.EXAMPLE, FaultKind.REFUSED, FaultKind.LASTING):
         kind = FaultKind.PASSING
-    elif advice == "false" and kind is not FaultKind.LASTING:
+    elif advice == "false" and kind not in (FaultKind.REFUSED, FaultKind.LASTING):
         kind = FaultKind.EXAMPLE
     return Fault(kind, f"HTTP {status}: {error_message(body)}", wait)
 
@@ -73,11 +74,10 @@ def _kind(status: int, body: str, asked_to_wait: bool) -> FaultKind:
         return FaultKind.RATE_LIMIT
     if status == 413 or (status in (400, 403, 422) and _ABOUT_THE_EXAMPLE.search(body)):
         return FaultKind.EXAMPLE
-    if status in (400, 422) and not _ABOUT_THE_MODEL.search(body):
-        # Parking on a refusal that we cannot read would let one odd example block every resume.
-        # If all examples meet it, the run of failures parks the model soon enough.
-        return FaultKind.EXAMPLE
-    return FaultKind.LASTING
+    if status in (401, 402, 404) or re.search("api[ _-]?key", body, re.IGNORECASE):
+        return FaultKind.LASTING
+    unreadable = status in (400, 422) and not _ABOUT_THE_MODEL.search(body)
+    return FaultKind.EXAMPLE if unreadable else FaultKind.REFUSED
 
 
 def _retry_after(headers: Mapping[str, str], body: str) -> float | None:
@@ -124,15 +124,14 @@ def exception_fault(error: BaseException) -> Fault:
     """The fault behind an exception from users' code or a vendor's SDK."""
     if isinstance(error, Fault):
         return error
-    message = f"{type(error).__name__}: {error}".removesuffix(": ")[:_BODY_CHARACTERS_READ]
+    message = Scrubber().text(f"{type(error).__name__}: {error}".removesuffix(": "))
+    message = message[:_BODY_CHARACTERS_READ]
     response = getattr(error, "response", None)
     status = getattr(error, "status_code", None) or getattr(response, "status_code", None)
     if isinstance(status, int) and status >= 400:
         headers = getattr(response, "headers", None)
         fault = http_fault(status, headers if isinstance(headers, Mapping) else {}, message)
-        # An app's 404 may be about a page that one example needs, not about its model.
-        about_one = status in (403, 404) and "model" not in message.lower()
-        return Fault(FaultKind.EXAMPLE if about_one else fault.kind, message, fault.retry_after)
+        return Fault(fault.kind, message, fault.retry_after)
     names = " ".join(kind.__name__ for kind in type(error).__mro__)
     if re.search(r"Connect(ion|or)?Error|Timeout", names):
         return Fault(FaultKind.UNAVAILABLE, message)

@@ -5,7 +5,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 
 from evalfleet import mirrors
-from evalfleet.errors import ExitCode, WriteError
+from evalfleet.errors import EvalfleetError, ExitCode
 from evalfleet.run.protocol import Orders
 from evalfleet.run.request import Request
 from evalfleet.run.supervisor import Supervisor
@@ -76,7 +76,7 @@ def conduct(
         for state in states:
             state.running = state.queued = False
             state.experiment = stored.experiment(state.entry)
-        with suppress(WriteError):  # said already, and `status` reads the store
+        with suppress(EvalfleetError):  # said already, and `status` reads the store
             workspace.publish(stored, states, None)
     stored.just_run = True
     return Outcome(stored, states, supervisor.signals)

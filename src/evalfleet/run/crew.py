@@ -16,11 +16,14 @@ from evalfleet.run.rows import Asking, RowLoop, Scoring
 from evalfleet.scorers.catalog import is_builtin, stamp
 from evalfleet.store.execution import StoredExecution
 from evalfleet.store.folders import Folders
-from evalfleet.store.ledger import Ledger
+from evalfleet.store.ledger import Ledger, Step
 from evalfleet.support.ids import short_id
 from evalfleet.support.provenance import versions
 from evalfleet.support.secrets import Scrubber
+from evalfleet.targets.prices import cost
 from evalfleet.targets.wire import token_cap
+
+_GUESSED_TOKENS = 500
 
 
 def new_launch(model: str, git: Provenance, conditions: dict[str, str]) -> Launch:
@@ -56,6 +59,12 @@ class Crew:
             for wanted in ledger.entry.scorers
             if asking or _any_to_do(ledger.scores[wanted.name])
         ]
+        for steps, gate in (
+            (ledger.answers, asking and asking.gate),
+            *((ledger.scores[scoring.stamp.name], scoring.gate) for scoring in scorings),
+        ):
+            if gate:
+                gate.answered_before = Step.DONE in steps
         await self._parts.ready()
         journal = Journal(stored, ledger, new_launch(ledger.entry.model, git, conditions))
         return RowLoop(journal, asking, scorings, Scrubber.of(self._job))
@@ -78,7 +87,10 @@ class Crew:
         return Scoring(self._parts.scorer(spec), wanted, gate)
 
     def _model_gate(self, label: str, spec: ModelSpec | JudgeSpec) -> Gate:
-        return self._gate(label, spec, is_model=True, pacer=self._pacer(spec), budget=self._budget)
+        gate = self._gate(label, spec, is_model=True, pacer=self._pacer(spec), budget=self._budget)
+        prices = self._parts.prices.get(spec.model, [])
+        gate.dearest_usd = cost(prices, 0, token_cap(spec.params) or _GUESSED_TOKENS) or 0
+        return gate
 
     def _gate(self, label: str, spec: ModelSpec | ScorerSpec | JudgeSpec, **options: Any) -> Gate:
         admission, timeout = self._parts.admission(spec), self._parts.timeout_for(spec)

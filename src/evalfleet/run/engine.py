@@ -39,7 +39,7 @@ def resume(workspace: Workspace, reference: str | None, request: Request) -> Out
     execution_id, tracked = workspace.find(reference)
     with ExitStack() as held:
         if not request.dry_run:
-            held.enter_context(workspace.exclusive(execution_id))
+            held.enter_context(workspace.exclusive(execution_id, tracked))
         before = workspace.load(execution_id, tracked)
         if before:
             held.callback(before.close)

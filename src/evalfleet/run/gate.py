@@ -23,6 +23,8 @@ from evalfleet.run.throttle import Throttle
 from evalfleet.support.text import one_line
 
 FAILED_ROWS_THAT_PARK = 50
+_REFUSED_ROWS_THAT_PARK = 3
+_UNHEEDED_TIMEOUT_S = 3
 _RETRIES_OF_UNREADABLE = 2
 _LONGEST_EXTRA_CREDIT_S = 5
 
@@ -51,6 +53,7 @@ class Call(Generic[T]):
     latency_s: float = 0
     bills: list[Usage] = field(default_factory=list)
     spans: list[Span] = field(default_factory=list)
+    answers_before: int = 0  # that the gate had seen when the call began
     failures: int = 0
     retries_used: int = 0
     losses: int = 0  # of the process that ran it
@@ -85,6 +88,9 @@ class Gate:
         self.health = Health(job)
         self.halted: str | None = None
         self.wait: Wait | None = None
+        self.answered_before = False  # in an earlier run
+        self.stuck = False  # a call was told to end, and goes on
+        self.dearest_usd = 0.0  # of its calls; a guess until one is answered
         self.counts_tokens = pacer is not None
         self._job = job
         self._is_model = is_model
@@ -96,7 +102,7 @@ class Gate:
         self._timeout = timeout or job.timeout
         self._halting = asyncio.Event()
         self._timers: dict[asyncio.Timeout, Call[Any]] = {}
-        self._failed_rows = 0
+        self._failed_rows = self._refused_rows = 0
 
     def halt(self, reason: str) -> None:
         """Let the calls in flight finish, and start no more."""
@@ -111,11 +117,15 @@ class Gate:
         now = time.perf_counter()
         for timer, call in self._timers.items():
             call.credit_s = min(call.credit_s + blocked_s, self._timeout + _LONGEST_EXTRA_CREDIT_S)
-            if now - call.clock_start - call.credit_s >= self._timeout and timer.when() is None:
+            overdue_s = now - call.clock_start - call.credit_s - self._timeout
+            if overdue_s >= 0 and timer.when() is None:
                 timer.reschedule(0)
+            elif overdue_s > _UNHEEDED_TIMEOUT_S and timer.expired():
+                self.stuck = True
 
     async def run(self, call: Call[Any]) -> None:
         """Raises Halt if the call should stay pending."""
+        call.answers_before = self.health.answers
         try:
             try:
                 await self._try(call)
@@ -125,10 +135,10 @@ class Gate:
             self.halt(str(halt))
             if not call.bills:  # else it ends as an error, so that what it cost is stored
                 raise
-        except Fault:
-            self._give_up(call)
+        except Fault as fault:
+            self._give_up(call, fault)
         else:
-            self._failed_rows = 0
+            self._failed_rows = self._refused_rows = 0
 
     async def _retry(self, call: Call[Any], first: Fault) -> None:
         # Tenacity starts at the first fault, so that a call which works pays nothing for it.
@@ -146,8 +156,10 @@ class Gate:
                 await self._try(call)
 
     def _may_retry(self, call: Call[Any], fault: Fault) -> bool:
-        if fault.kind is FaultKind.LASTING:
-            raise Halt(f"{self.label}: {fault}")
+        if fault.kind in (FaultKind.LASTING, FaultKind.REFUSED):
+            if self._condemns_all(call, fault):
+                raise Halt(f"{self.label}: {fault}")
+            return False
         if fault.kind is FaultKind.EXAMPLE:
             return False
         if reason := self.health.lost_patience(fault):
@@ -165,11 +177,22 @@ class Gate:
             return call.fault.retry_after + backoff(1) / 10
         return 0 if self.health.down_since else backoff(call.failures)  # probes keep their own time
 
-    def _give_up(self, call: Call[Any]) -> None:
-        self.health.gave_up_on(call.row)
-        self._failed_rows += not call.failed_before
-        if self._is_model and self._failed_rows >= FAILED_ROWS_THAT_PARK:
-            self.halt(f"{self.label}: {self._failed_rows} rows in a row failed ({call.fault})")
+    def _condemns_all(self, call: Call[Any], fault: Fault) -> bool:
+        """A halt leaves its row first in line, so one odd example must never cause it. An app's
+        401 may be from a page that one example needs, and a model that has answered takes its
+        parameters."""
+        has_answered = self.answered_before or self.health.answers
+        if self._is_model and (fault.kind is FaultKind.LASTING or not has_answered):
+            return True
+        self._refused_rows += not call.failed_before
+        return self._refused_rows >= _REFUSED_ROWS_THAT_PARK
+
+    def _give_up(self, call: Call[Any], fault: Fault) -> None:
+        self.health.gave_up_on(call.row, fault)
+        counts = self._is_model or fault.kind is not FaultKind.EXAMPLE
+        self._failed_rows += counts and not call.failed_before and not self.health.down_since
+        if self._failed_rows >= FAILED_ROWS_THAT_PARK:
+            self.halt(f"{self.label}: {self._failed_rows} rows in a row failed ({fault})")
 
     async def _try(self, call: Call[Any]) -> None:
         send = self._admit if self._admission else self._send
@@ -201,7 +224,8 @@ class Gate:
         except Fault as fault:
             call.fault = fault
             self._account(call, fault, reserved)
-            self.health.failed(call.row, fault, call.failed_before)
+            is_new = not call.retries_used and not call.failed_before
+            self.health.failed(fault, is_new and call.answers_before == self.health.answers)
             if fault.kind is FaultKind.RATE_LIMIT:
                 self._throttle.refused(fault.retry_after)
             raise
@@ -217,6 +241,8 @@ class Gate:
             async with timer:
                 return await call.try_once()
         except TimeoutError:
+            if self._budget:
+                self._budget.charge_unseen(self.dearest_usd)
             raise timed_out(self._timeout, self._is_model) from None
         finally:
             call.latency_s = time.perf_counter() - call.clock_start
@@ -234,6 +260,9 @@ class Gate:
             self.halt(f"{self.label}: the server reports no usage, so budget_usd cannot be kept")
         elif self._budget:
             self._budget.charge(usage.cost_usd or 0)
+            self.dearest_usd = max(
+                usage.cost_usd or 0, self.dearest_usd if self.health.answers else 0
+            )
 
     async def _sleep(self, seconds: float, reason: str) -> None:
         until = time.time() + seconds

@@ -5,45 +5,50 @@ import time
 from evalfleet.errors import Fault, FaultKind
 from evalfleet.job import Job
 
-_ROWS_THAT_MAKE_AN_OUTAGE = 5
+# How many new rows must fail, with no answer in between, to make an outage.
+_ROWS_THAT_PROVE_IT = {FaultKind.UNAVAILABLE: 5, FaultKind.PASSING: 25}
 _FIRST_CONTACT_S_A_RETRY = 6
 _PROBE_INTERVAL_S = (0.5, 10)
 
 
 class Health:
     def __init__(self, job: Job) -> None:
+        self.answers = 0
         self.down_since: float | None = None
         self.second_chances: list[int] = []  # rows that failed only because of an outage
         self._job = job
-        self._has_answered = False
-        self._failing: set[int] = set()
+        self._failing = 0
         self._victims: list[int] = []
         self._refused_since: float | None = None
 
     def answered(self) -> None:
-        if self.down_since is not None:
-            self.second_chances += self._victims
-        self._has_answered = True
+        if self._victims:
+            self.second_chances += self._victims if self.down_since else []
+            self._victims = []
+        self.answers += 1
+        self._failing = 0
         self.down_since = self._refused_since = None
-        if self._failing:
-            self._failing.clear()
-            self._victims.clear()
 
-    def failed(self, row: int, fault: Fault, failed_before: bool) -> None:
+    def failed(self, fault: Fault, is_evidence: bool) -> None:
+        """`is_evidence`: it is the first try at a new row, begun since the last answer.
+
+        Bad examples are slow to fail and so come to fill every slot, which looks like an outage.
+        But they do not follow one another in the shuffle.
+        """
         now = time.monotonic()
         if fault.kind is FaultKind.RATE_LIMIT:
             self._refused_since = self._refused_since or now
         elif fault.kind is FaultKind.UNREACHABLE:
             self.down_since = self.down_since or now
-        elif fault.kind is FaultKind.UNAVAILABLE and self._has_answered and not failed_before:
-            self._failing.add(row)
-            if len(self._failing) >= _ROWS_THAT_MAKE_AN_OUTAGE:
+        elif fault.kind in _ROWS_THAT_PROVE_IT:
+            self._failing += is_evidence
+            if self.answers and self._failing >= _ROWS_THAT_PROVE_IT[fault.kind]:
                 self.down_since = self.down_since or now
-        elif fault.kind in (FaultKind.EXAMPLE, FaultKind.UNREADABLE) and self.down_since:
+        elif self.down_since:  # a refusal of one example shows that the server is back
             self.answered()
 
-    def gave_up_on(self, row: int) -> None:
-        if row in self._failing:
+    def gave_up_on(self, row: int, fault: Fault) -> None:
+        if fault.kind in _ROWS_THAT_PROVE_IT:
             self._victims.append(row)
 
     def probe_interval(self) -> float:
@@ -58,7 +63,7 @@ class Health:
             return f"asked to wait {fault.retry_after:.0f} s, which is over outage_limit"
         if self._refused_since is not None and now - self._refused_since > limit:
             return f"rate limited for {limit:g} s without one answer"
-        if not self._has_answered:  # more likely a wrong address than an outage
+        if not self.answers:  # more likely a wrong address than an outage
             limit = min(limit, _FIRST_CONTACT_S_A_RETRY * self._job.retries)
         if self.down_since is not None and now - self.down_since >= limit:
             return f"no answer for {limit:g} s"

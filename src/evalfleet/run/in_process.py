@@ -1,6 +1,7 @@
 """Running one evaluation inside the caller's process, as pytest needs for its fixtures."""
 
 import asyncio
+import math
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from typing import Any
@@ -9,7 +10,7 @@ from msgspec.structs import replace
 
 from evalfleet import datasets
 from evalfleet.errors import Fault
-from evalfleet.job import Job, JudgeSpec, ScorerSpec
+from evalfleet.job import Job, JudgeSpec, ModelSpec, ScorerSpec
 from evalfleet.records import Entry, Example, Snapshot, Usage
 from evalfleet.report import Report, build_report
 from evalfleet.run import preflight
@@ -27,6 +28,7 @@ from evalfleet.scorers.functions import read_result
 from evalfleet.store.execution import StoredExecution
 from evalfleet.support.code import IN_MEMORY
 from evalfleet.support.hashing import digest
+from evalfleet.support.threads import CallingThread
 from evalfleet.targets.base import Reply, Target
 from evalfleet.targets.user_code import Fields, UserFunction, as_stored, private_copy
 
@@ -64,6 +66,12 @@ class _OwnScore:
 
 
 class _TestParts(Parts):
+    on_calling_thread = False
+
+    def timeout_for(self, spec: ModelSpec | ScorerSpec | JudgeSpec) -> float:
+        cannot_be_ended = self.on_calling_thread and spec is self.spec
+        return math.inf if cannot_be_ended else super().timeout_for(spec)
+
     def target(self) -> Target:
         if _grades_itself(self.job):
             return _SelfGrading(self._function(OWN_GRADER, "The evaluation"))
@@ -83,6 +91,7 @@ def evaluate(
     rows: list[Any] | None,
     functions: Mapping[str, Callable[..., Any]],
     shipped: Shipped,
+    on_calling_thread: bool,
 ) -> tuple[Report, list[str]]:
     """Do what the job's one model lacks. Returns its report, and what changed or stopped it."""
     notes: list[str] = []
@@ -100,8 +109,12 @@ def evaluate(
         state = state_in_store(stored, entry)
         if not state.tally.complete:
             preflight.check_access(job, [state])
-            parts = _TestParts(job, entry, prices, functions)
-            notes += asyncio.run(_fill(stored, entry, parts, evaluations, shipped))
+            here, target = CallingThread(), str(job.target)
+            moved = {target: here.wrap(functions[target])} if on_calling_thread else {}
+            parts = _TestParts(job, entry, prices, {**functions, **moved})
+            parts.on_calling_thread = on_calling_thread
+            run = here.run if on_calling_thread else asyncio.run
+            notes += run(_fill(stored, entry, parts, evaluations, shipped))
         entry.unfinished = None
         alone = replace(stored.execution, entries=[entry])
         with closing(StoredExecution(stored.store, alone, stored.home)) as view:
@@ -117,7 +130,7 @@ def _stage(staging: Staging, job: Job, rows: list[Any] | None, old: Snapshot | N
 
 
 def _asked_again_for_new_expected(example: Example) -> Example:
-    example.inputs_hash = digest([example.inputs_hash, example.expected_hash])
+    example.inputs_hash = digest([example.inputs_hash, example.expected_hash, example.metadata])
     return example
 
 

@@ -38,6 +38,7 @@ class Budget:
         self._spent = _shared_numbers(path)
         self._slot = slot
         self._limit_usd = limit_usd
+        self._unseen = ""
 
     @staticmethod
     def begin(path: Path, spent_usd: list[float]) -> None:
@@ -49,9 +50,17 @@ class Budget:
     def charge(self, dollars: float) -> None:
         self._spent[self._slot] += dollars
 
+    def charge_unseen(self, dollars: float) -> None:
+        """A call that timed out was probably billed. It counts for this run, and is not stored."""
+        self.charge(dollars)
+        self._unseen = ", counting calls that timed out"
+
     def check(self) -> None:
         if sum(self._spent) >= self._limit_usd:
-            raise Halt(f"The budget of ${self._limit_usd:g} is spent. Raise budget_usd and resume")
+            raise Halt(
+                f"The budget of ${self._limit_usd:g} is spent{self._unseen}. "
+                "Raise budget_usd and resume"
+            )
 
 
 class Pacer:

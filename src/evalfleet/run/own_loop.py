@@ -61,6 +61,9 @@ class OwnLoop:
         self.ledger.grow()
         started_at = time.time() - (result.latency_s or 0)
         error = result.error
+        if error is not None:
+            named = isinstance(error, BaseException)
+            error = f"{type(error).__name__}: {error}" if named else str(error)
         answer = Answer(
             example_id=example.id,
             repeat=0,
@@ -70,9 +73,7 @@ class OwnLoop:
             launch=self._journal.launch.id,
             inputs_hash=example.inputs_hash,
             output=scrub(as_stored(result.output)),
-            error=scrub(
-                f"{type(error).__name__}: {error}" if isinstance(error, BaseException) else error
-            ),
+            error=scrub(error),
         )
         self._journal.write(row, answer)
         if error is None:

@@ -34,7 +34,7 @@ class Parts:
         self.spec = job.model(entry.model)
         self.layout = entry.dataset.layout
         self.scorer_specs = {name_of(spec): spec for spec in scorer_specs(job, self.layout)}
-        self._prices = prices
+        self.prices = prices
         self._given = functions
         self._threads = threads
         self._chats: list[Chat] = []
@@ -51,7 +51,7 @@ class Parts:
             return RecordedTarget(spec.recorded_column)
         if job.target is not None:
             function = self._function(job.target, "The target")
-            return FunctionTarget(function, spec, self._prices.get(spec.model, []))
+            return FunctionTarget(function, spec, self.prices.get(spec.model, []))
         return ChatTarget(self._chat(spec.model, spec.params), Prompter.of(job, spec, self.layout))
 
     def scorer(self, spec: ScorerSpec | JudgeSpec) -> Scorer:
@@ -97,7 +97,7 @@ class Parts:
 
     def _chat(self, model: str, params: dict[str, object]) -> Chat:
         endpoint = endpoint_for(model, self.job)
-        chat = open_chat(endpoint, params, self._prices.get(model, []), self.job, self._threads)
+        chat = open_chat(endpoint, params, self.prices.get(model, []), self.job, self._threads)
         self._chats.append(chat)
         return chat
 

@@ -9,8 +9,7 @@ from evalfleet.errors import JobError
 from evalfleet.job import Job, Price
 from evalfleet.run.experiments import prefix_for
 from evalfleet.run.process import Exited, News, WorkerProcess
-from evalfleet.run.protocol import Ended, Orders
-from evalfleet.run.supervisor import START_UP_LIMIT_S
+from evalfleet.run.protocol import START_UP_LIMIT_S, Ended, Orders
 from evalfleet.run.tracking import ModelState
 from evalfleet.support.secrets import Scrubber
 from evalfleet.targets.chat import check_usable

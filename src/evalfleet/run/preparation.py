@@ -60,7 +60,7 @@ class Preparation:
                     return estimate(staged, states)
             if not self._tracked:
                 self._mention_unfinished_twin(execution)
-                held.enter_context(workspace.exclusive(self._id))
+                held.enter_context(workspace.exclusive(self._id, {}))
             staging.commit(self._id)
         stored = held.enter_context(
             closing(StoredExecution(self._store, execution, workspace.home))

@@ -13,6 +13,7 @@ SUPERVISED_FLAG = "--supervised"
 EVENT_LABEL = "EVENT"
 STOP = b"s"
 STOPPED = "Stopped before it finished"
+START_UP_LIMIT_S = 600  # for importing an app or loading a model
 STOP_GRACE_S = 5  # for calls in flight to finish
 
 
@@ -64,6 +65,7 @@ class Progress(Event, kw_only=True):
     tally: Tally
     score: float | None = None  # the mean so far of the first score
     wait: Wait | None = None
+    stuck: bool = False  # a call ignores its timeout, so only ending the worker will end it
 
 
 class Notice(Event, kw_only=True):

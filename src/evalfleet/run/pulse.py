@@ -35,11 +35,22 @@ class Pulse:
         self._due = now + BEAT_S
         self._timer = self._loop.call_later(BEAT_S, self._beat)
 
+    def beat_if_due(self) -> None:
+        """Many short blocks in a row keep the timer from its turn, though work goes on."""
+        if time.monotonic() > self._due:
+            self._timer.cancel()
+            self._beat()
+
     def _tell(self) -> None:
         waits = [gate.wait for gate in self._gates if gate.wait and gate.wait.until > time.time()]
         journal = self._journal
         self._report(
-            Progress(tally=journal.tally, score=journal.mean_score, wait=next(iter(waits), None))
+            Progress(
+                tally=journal.tally,
+                score=journal.mean_score,
+                wait=next(iter(waits), None),
+                stuck=any(gate.stuck for gate in self._gates),
+            )
         )
         for gate in self._gates:
             if gate.halted not in self._announced:

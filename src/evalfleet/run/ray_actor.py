@@ -19,6 +19,9 @@ from evalfleet.targets.base import Reply, Target
 
 
 class Host:
+    async def placed(self) -> None:
+        """Returns once the actor has a node."""
+
     async def load(self, orders: bytes, model: str, target: bool, scorers: list[str]) -> str | None:
         """Import the user's code. Returns what is wrong with it, if anything is."""
         given = msgspec.json.decode(orders, type=Orders)

@@ -24,7 +24,7 @@ from evalfleet.support.files import relative_to
 from evalfleet.support.text import one_line
 from evalfleet.targets.base import Reply, Target
 
-_NEVER_SENT = (WORK_FOLDER, ".git", ".env", ".venv*", "venv", "__pycache__")
+_NEVER_SENT = (WORK_FOLDER, ".git", ".env*", ".venv*", "venv", "__pycache__")
 _PASSED_ON = ("EVAL_EXECUTION_ID", "EVAL_EXPERIMENT_NAME", "EVAL_EXPERIMENT_PREFIX")
 
 

@@ -14,6 +14,7 @@ from evalfleet.errors import Fault, FaultKind, Halt
 from evalfleet.job import RaySettings
 from evalfleet.run.gate import Call, timed_out
 from evalfleet.run.limits import Sleep
+from evalfleet.run.protocol import START_UP_LIMIT_S
 from evalfleet.run.ray_actor import Host
 from evalfleet.support.text import one_line
 
@@ -65,7 +66,11 @@ class Pool:
 
     async def _bring_up(self, actor: _Actor) -> None:
         try:
-            problem = await self._load(actor.handle)
+            await actor.handle.placed.remote()  # a busy cluster may take any time to find room
+            async with asyncio.timeout(START_UP_LIMIT_S):
+                problem = await self._load(actor.handle)
+        except TimeoutError:
+            problem = f"Importing the target on a Ray node took over {START_UP_LIMIT_S} s"
         except ray.exceptions.RayError as error:
             self._failed_starts += 1
             if self._failed_starts < _FAILED_STARTS_IN_A_ROW * self._settings.actors:

@@ -49,6 +49,7 @@ class RowLoop:
         self._scorings = scorings
         self._scrubber = scrubber
         self.stopping = False
+        self.between_turns: Callable[[], None] = lambda: None
         self._before_call: Callable[[int, str | None, bool], None] | None = None
 
     def stop(self, reason: str) -> None:
@@ -97,6 +98,7 @@ class RowLoop:
                 return
             await self._do(row)
             if time.monotonic() > turn_ends:
+                self.between_turns()
                 await asyncio.sleep(0)
                 turn_ends = time.monotonic() + _LONGEST_TURN_S
 

@@ -118,6 +118,7 @@ class Shift:
                 grace.reschedule(events.time() + STOP_GRACE_S)
 
         pulse = Pulse(journal, loop.gates, self._tether.report)
+        loop.between_turns = pulse.beat_if_due
         alone = self._orders.isolate
         try:
             with suppress(TimeoutError):

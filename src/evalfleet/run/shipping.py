@@ -4,16 +4,21 @@ import inspect
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from datetime import date, timedelta
+from enum import Enum
 from functools import partial
-from pathlib import Path
+from numbers import Number
+from pathlib import Path, PurePath
 from types import CodeType
 from typing import Any
 
 from evalfleet.errors import JobError
 from evalfleet.run.protocol import Shipped
 from evalfleet.store.urls import object_url
-from evalfleet.support.code import IN_MEMORY
+from evalfleet.support.code import IN_MEMORY, source_fingerprint
 from evalfleet.support.hashing import digest
+
+_PLAIN = (str, bytes, Number, PurePath, Enum, date, timedelta, range)
 
 
 def ship(settings: Mapping[str, Any], root: Path) -> tuple[dict[str, Any], Shipped]:
@@ -32,8 +37,7 @@ def ship(settings: Mapping[str, Any], root: Path) -> tuple[dict[str, Any], Shipp
             named(s) for s in (scorers if isinstance(scorers, list | tuple) else [scorers])
         ]
     if not isinstance(store := plain.get("store"), str | None):
-        shipped.store = _pickled(store, "The store")
-        plain["store"] = object_url(store)
+        plain["store"], shipped.store = object_url(store), _pickled(store, "The store")
     return plain, shipped
 
 
@@ -72,24 +76,21 @@ def _pickled(value: object, label: str) -> bytes:
 
 
 def fingerprint_of(function: Callable[..., Any]) -> str:
-    """Covers its code, and the plain values and neighbouring functions that it uses."""
-    module = getattr(getattr(function, "func", function), "__module__", None)
-    return digest(list(_ingredients(function, module, {})))
+    """Covers its code, and the plain values and the project's own code that it uses."""
+    return digest(list(_ingredients(function, {})))
 
 
-def _ingredients(value: Any, module: str | None, seen: dict[int, Any]) -> Iterator[str]:
-    if value is None or isinstance(value, str | bytes | int | float):
+def _ingredients(value: Any, seen: dict[int, Any]) -> Iterator[str]:
+    if value is None or isinstance(value, _PLAIN):
         yield ascii(value)
-        return
-    if id(value) in seen:
-        return
-    seen[id(value)] = value  # held, so that its id is not used again
-    yield getattr(value, "__qualname__", type(value).__qualname__)
-    for part in _parts_of(value, module):
-        yield from _ingredients(part, module, seen)
+    elif id(value) not in seen:
+        seen[id(value)] = value  # held, so that its id is not used again
+        yield str(getattr(value, "__qualname__", type(value).__qualname__))
+        for part in _parts_of(value):
+            yield from _ingredients(part, seen)
 
 
-def _parts_of(value: Any, module: str | None) -> list[Any]:
+def _parts_of(value: Any) -> list[Any]:
     if isinstance(value, CodeType):
         return [value.co_code, value.co_names, *value.co_consts]
     if isinstance(value, dict):
@@ -97,20 +98,47 @@ def _parts_of(value: Any, module: str | None) -> list[Any]:
     if isinstance(value, list | tuple):
         return list(value)
     if isinstance(value, set | frozenset):
-        return sorted(map(ascii, value))
-    if inspect.isfunction(value):
-        if value.__module__ != module:  # a library's, or a decorator's wrapper
-            return [getattr(value, "__wrapped__", None)]
+        return sorted(map(fingerprint_of, value))
+    if inspect.ismodule(value):
+        path = Path(getattr(value, "__file__", None) or "")
+        is_own = path.suffix == ".py" and _is_own(value.__name__)
+        return [source_fingerprint(f"{path.name}:_", path.parent)] if is_own else []
+    if inspect.isfunction(value) and _is_own(value.__globals__.get("__name__")):
         used = [value.__globals__.get(name) for name in _names_in(value.__code__)]
         cells = list(inspect.getclosurevars(value).nonlocals.values())
         return [value.__code__, value.__defaults__, value.__kwdefaults__, *cells, *used]
-    if type(value).__module__ == module or (inspect.isclass(value) and value.__module__ == module):
-        return [type(value), *getattr(value, "__dict__", {}).values()]
+    if inspect.isfunction(value):  # a library's, made by a factory from the user's settings
+        cells = list(inspect.getclosurevars(value).nonlocals.values())
+        return [getattr(value, "__wrapped__", None), *filter(_is_setting, cells)]
+    kind = value if inspect.isclass(value) else type(value)
+    if _is_own(kind.__module__):
+        return [kind, *kind.__bases__, *getattr(value, "__dict__", {}).values()]
+    if isinstance(value, re.Pattern):
+        return [value.pattern, value.flags]
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
     if inspect.ismethod(value):
         return [value.__func__, value.__self__]
-    return [value.pattern, value.flags] if isinstance(value, re.Pattern) else []
+    if isinstance(value, property):
+        return [value.fget]
+    return (
+        [getattr(value, "__wrapped__", None)]
+        if callable(value) or isinstance(value, classmethod)
+        else []
+    )
+
+
+def _is_setting(value: Any) -> bool:
+    return isinstance(value, _PLAIN) or inspect.isfunction(value)
+
+
+def _is_own(module_name: str | None) -> bool:
+    """Whether a module is the user's, and not a library or Python's."""
+    top = (module_name or "").partition(".")[0]
+    file = getattr(sys.modules.get(module_name or ""), "__file__", None) or ""
+    return top == "__main__" or not (
+        top in sys.stdlib_module_names or top == "evalfleet" or "-packages" in file
+    )
 
 
 def _names_in(code: CodeType) -> Iterator[str]:

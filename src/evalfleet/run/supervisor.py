@@ -10,12 +10,13 @@ from queue import Empty, SimpleQueue
 
 from msgspec.structs import replace
 
-from evalfleet.errors import EvalfleetError, WriteError
+from evalfleet.errors import EvalfleetError
 from evalfleet.records import Experiment
 from evalfleet.run.experiments import prefix_for
 from evalfleet.run.process import Exited, News, WorkerProcess
 from evalfleet.run.progress import Display
 from evalfleet.run.protocol import (
+    START_UP_LIMIT_S,
     STOP_GRACE_S,
     STOPPED,
     Alone,
@@ -32,7 +33,6 @@ from evalfleet.store.execution import StoredExecution
 from evalfleet.support.secrets import Scrubber
 from evalfleet.support.text import one_line, tell
 
-START_UP_LIMIT_S = 600  # importing an app or loading a model
 _SILENCE_MARGIN_S = 3  # on top of `timeout`
 _LEAVING_S = 10  # for exit handlers in users' code
 _TICK_S = 0.1
@@ -173,6 +173,7 @@ class Supervisor:
                 if state.wait:
                     state.wait.reason = self._scrubber.text(state.wait.reason)
                 life.beating = True
+                life.stalled |= news.stuck
                 post.restarts.culprit = None  # recorded before the first beat
             case Notice():
                 self._say_once(state, news.text)
@@ -223,7 +224,7 @@ class Supervisor:
         elif not life.stalled:
             cause = f"The worker died ({cause})"
         elif life.beating:
-            cause = f"Timed out: the worker was blocked for over {self._job.timeout:g} s (timeout)"
+            cause = f"Timed out: a call held the worker for over {self._job.timeout:g} s (timeout)"
         else:
             self._fail(state, f"The worker did not start within {START_UP_LIMIT_S} s")
             return
@@ -268,7 +269,7 @@ class Supervisor:
         if now >= self._publish_at:
             try:
                 self._publish()
-            except WriteError as error:  # only the summary: the workers know if they can go on
+            except EvalfleetError as error:  # only the summary: the workers know if they can go on
                 self._say_once(self._posts[0].state, str(error))
             # A long tracker is written less often, so that it never takes much of a core.
             self._publish_at = now + max(_TRACKER_INTERVAL_S, 50 * (time.monotonic() - now))

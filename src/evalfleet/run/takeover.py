@@ -7,7 +7,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from evalfleet import mirrors
-from evalfleet.config import JOB_FILE, build_job, load_job
+from evalfleet.config import JOB_FILE, load_job, with_overrides
 from evalfleet.errors import ExitCode, JobError
 from evalfleet.job import Job, ModelSpec
 from evalfleet.records import Entry, Experiment
@@ -39,12 +39,10 @@ def job_to_resume(
         if old and (config is None or not config.is_file()):
             if config:
                 tell(f"{config} is gone, so the job that was stored is used.")
-            job = old.job
+            job = with_overrides(old.job, request.overrides)
         else:
             config = config or Path(JOB_FILE)
-            job = load_job(config)
-            job.limit = old.job.limit if old else None
-    job = _with_overrides(job, request.overrides)
+            job = load_job(config, **{"limit": old and old.job.limit, **request.overrides})
     if old:  # results stay where they are; `evalfleet copy` moves them
         was, now = Path(old.job.root), Path(job.root)
         tracker = relative_to(old.job.path(old.job.tracker), now)
@@ -52,14 +50,6 @@ def job_to_resume(
     if old is None or old.driver == "tracker":
         job = _as_tracked(job, tracked)
     return job, config
-
-
-def _with_overrides(job: Job, overrides: dict[str, object]) -> Job:
-    if not overrides:
-        return job
-    settings = {"dataset": job.dataset, "models": job.models[0].id} | overrides
-    checked = build_job(settings, Path(job.root))
-    return replace(job, **{key: getattr(checked, key) for key in overrides if key != "params"})
 
 
 def _as_tracked(job: Job, tracked: Document) -> Job:

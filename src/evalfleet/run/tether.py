@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
+from typing import NoReturn
 
 import msgspec
 
@@ -21,7 +22,7 @@ class Tether:
 
     def __init__(self) -> None:
         _ask_to_die_with_parent()
-        self._inbound = os.fdopen(os.dup(0), "rb")
+        self._inbound = os.dup(0)
         self._outbound = os.fdopen(os.dup(2), "wb")
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(1, 2)
@@ -29,17 +30,22 @@ class Tether:
         faulthandler.enable()
         if sys.platform != "win32":
             faulthandler.register(signal.SIGUSR1)  # shows where a stalled worker is stuck
-        line = self._inbound.readline()
-        if not line.endswith(b"\n"):
+        received = bytearray()
+        while b"\n" not in (chunk := os.read(self._inbound, 1 << 16) or _die()):
+            received += chunk
+        line, _, already_stopped = (received + chunk).partition(b"\n")
+        if already_stopped:
             _die()
         self.orders = msgspec.json.decode(line, type=Orders)
         self.on_stop: Callable[[], object] = _die  # until there is something to save
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: self.on_stop())
+        if sys.platform != "win32":
+            os.register_at_fork(after_in_child=_restore_signals)
         threading.Thread(target=self._listen, daemon=True).start()
 
     def _listen(self) -> None:
-        while os.read(self._inbound.fileno(), 1) == STOP:
+        while os.read(self._inbound, 1) == STOP:
             self.on_stop()
         _die()  # the pipe closed: the parent is gone
 
@@ -57,6 +63,12 @@ class Tether:
             _die()
 
 
+def _restore_signals() -> None:
+    """So that a target can terminate the processes that it forks."""
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 def _ask_to_die_with_parent() -> None:
     # The listening thread cannot act while native code holds the interpreter; the kernel can.
     if sys.platform == "linux":
@@ -65,7 +77,7 @@ def _ask_to_die_with_parent() -> None:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
-def _die() -> None:
+def _die() -> NoReturn:
     if sys.platform != "win32" and os.getpgrp() == os.getpid():
         os.killpg(0, signal.SIGKILL)  # with whatever the target started
     os._exit(1)

@@ -29,6 +29,8 @@ def _serve() -> NoReturn:
     from evalfleet.errors import EvalfleetError, WriteError
     from evalfleet.run.protocol import Ended
     from evalfleet.run.shift import Shift
+    from evalfleet.support.secrets import Scrubber
+    from evalfleet.targets.user_code import log_traceback
 
     orders = tether.orders
     sys.path += [folder for folder in orders.python_path if folder not in sys.path]
@@ -48,11 +50,9 @@ def _serve() -> NoReturn:
         shift = Shift(tether)
         ended = loop.run_until_complete(shift.check() if orders.check_only else shift.work())
     except EvalfleetError as error:
-        ended = Ended(reason=str(error), stops_all=isinstance(error, WriteError))
+        ended = Ended(reason=Scrubber().text(str(error)), stops_all=isinstance(error, WriteError))
         if error.__cause__:
-            import traceback
-
-            traceback.print_exception(error.__cause__)
+            log_traceback(error.__cause__)
     if ended.complete:
         print("SUCCESS")
     tether.report(ended)

@@ -94,12 +94,24 @@ class Workspace:
                     continue
                 try:
                     stored = self._load(url, execution_id)
-                    if stored and Path(stored.execution.job.tracker).name == self.tracker_path.name:
+                    if stored and self._owns(stored, url):
                         for entry in stored.execution.active:
                             stored.tally(entry)
                         yield stored
                 except EvalfleetError as error:  # one damaged execution must not hide the rest
                     tell(str(error))
+
+    def _owns(self, stored: StoredExecution, url: str) -> bool:
+        """A store may be shared by several trackers, and a project may be moved or copied."""
+        made_in, store_path = Path(stored.execution.home), local_path(url, self.home)
+        if Path(stored.execution.job.tracker).name != self.tracker_path.name:
+            return False
+        if made_in == self.home or not made_in.exists():
+            return True
+        original = StoredExecution.load(stored.store, stored.id, made_in) or stored
+        job = original.execution.job
+        theirs = local_path(job.store, Path(job.root))
+        return bool(store_path and theirs and theirs.resolve() != store_path.resolve())
 
     def find(self, reference: str | None) -> tuple[str, Document]:
         """The id and tracker entry that an id or a name stands for; by default, the latest."""
@@ -188,9 +200,9 @@ class Workspace:
         return provenance(Path(job.root), [path.resolve() for path in own])
 
     @contextmanager
-    def exclusive(self, execution_id: str) -> Iterator[None]:
+    def exclusive(self, execution_id: str, tracked: Document) -> Iterator[None]:
         """Nothing else writes to the execution meanwhile."""
-        folders = Folders(self.home, execution_id)
+        folders = Folders.of(self.home, execution_id, self.store(tracked.get("store")))
         with holding(folders.run_lock, execution_id):
             for lock in folders.writer_locks():  # a killed parent's workers are only now dying
                 with holding(lock, execution_id, patience_s=3):
@@ -200,10 +212,13 @@ class Workspace:
     @contextmanager
     def taken(self, reference: str | None) -> Iterator[StoredExecution]:
         """An execution to work on alone. Its tracker entry is brought up to date afterwards."""
-        execution_id = self.require(reference).id
+        execution_id, tracked = self.find(reference)
         stored = None
         try:
-            with self.exclusive(execution_id), closing(self.require(execution_id)) as stored:
+            with (
+                self.exclusive(execution_id, tracked),
+                closing(self.require(execution_id)) as stored,
+            ):
                 yield stored
         finally:
             if stored:

@@ -12,7 +12,7 @@ from evalfleet.support.text import one_line
 from evalfleet.targets.user_code import Fields, UserFunction, private_copy
 
 _DICTS = ("inputs", "outputs", "reference_outputs")
-_OFFERED = ("output", "expected", *_DICTS, "metadata")
+_OFFERED = ("output", "expected", *_DICTS)
 
 
 class _Wrapped(Fields):
@@ -64,8 +64,6 @@ class FunctionScorer:
                 return Fields(example.reference)
             case "reference_outputs":
                 return _Wrapped({field: example.expected})
-            case "metadata":
-                return Fields(example.metadata)
         return Fields(example.inputs)
 
 

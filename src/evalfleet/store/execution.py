@@ -33,7 +33,7 @@ class StoredExecution:
         self.execution = execution
         self.home = home
         self.just_run = False
-        self.folders = Folders(home, execution.id)
+        self.folders = Folders.of(home, execution.id, store)
         self._rosters: dict[tuple[str, int | None], Roster] = {}
         self._streams: list[Stream] = []
 
@@ -55,7 +55,7 @@ class StoredExecution:
             self.execution.job, root=relative_to(Path(self.execution.job.root), self.home)
         )
         with closing(self.store.open(self.id, MANIFEST)) as stream:
-            stream.replace([codec.encode(replace(self.execution, job=job))])
+            stream.replace([codec.encode(replace(self.execution, job=job, home=str(self.home)))])
 
     @property
     def id(self) -> str:

@@ -1,9 +1,10 @@
-"""Where locks, logs, caches and shared counters live: beside the tracker, whatever the store."""
+"""Where locks, logs, caches and shared counters live."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 from evalfleet.records import Entry
+from evalfleet.store.base import Store
 from evalfleet.support.hashing import file_name
 
 WORK_FOLDER = ".evalfleet"
@@ -13,6 +14,15 @@ WORK_FOLDER = ".evalfleet"
 class Folders:
     home: Path
     execution_id: str
+    beside_store: Path | None = None  # for locks, which all who share a store must see
+
+    @classmethod
+    def of(cls, home: Path, execution_id: str, store: Store) -> "Folders":
+        return cls(home, execution_id, getattr(store, "lock_folder", None))
+
+    @property
+    def _locks(self) -> Path:
+        return self.beside_store / self.execution_id if self.beside_store else self.execution
 
     @property
     def execution(self) -> Path:
@@ -20,17 +30,17 @@ class Folders:
 
     @property
     def run_lock(self) -> Path:
-        return self.execution / "run.lock"
+        return self._locks / "run.lock"
 
     @property
     def spend(self) -> Path:
         return self.execution / "spend.bin"
 
     def writer_lock(self, entry: Entry) -> Path:
-        return self.execution / "models" / entry.folder / "writer.lock"
+        return self._locks / "models" / entry.folder / "writer.lock"
 
     def writer_locks(self) -> list[Path]:
-        return sorted(self.execution.glob("models/*/writer.lock"))
+        return sorted(self._locks.glob("models/*/writer.lock"))
 
     def image(self, entry: Entry) -> Path:
         return self.execution / "models" / entry.folder / "ledger.cache"

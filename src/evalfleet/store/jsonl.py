@@ -18,7 +18,7 @@ _FETCH_BYTES = 1 << 11
 
 class JsonStore:
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
+        self.folder = self.lock_folder = folder
 
     def executions(self) -> list[str]:
         return sorted(path.name for path in self.folder.glob("*") if any(path.rglob(f"*{_SUFFIX}")))

@@ -11,6 +11,7 @@ from typing import Any
 
 from evalfleet.errors import StoreError, WriteError
 from evalfleet.store.codec import require_known_version
+from evalfleet.store.folders import WORK_FOLDER
 from evalfleet.support.files import cannot_write
 
 SCHEMA_VERSION = 1
@@ -59,6 +60,7 @@ COMMIT;
 class SqliteStore:
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.lock_folder = path.parent / WORK_FOLDER
 
     def executions(self) -> list[str]:
         return self._names("SELECT DISTINCT execution_id FROM streams ORDER BY 1")

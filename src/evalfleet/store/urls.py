@@ -57,4 +57,6 @@ def rebase_url(url: str, old_root: Path, new_root: Path) -> str:
 
 
 def object_url(store: Store) -> str:
+    if not all(hasattr(store, method) for method in ("executions", "streams", "open")):
+        raise JobError(f"{store!r} is not a store. Give a URL, such as json://FOLDER, or a Store.")
     return OBJECT_SCHEME + type(store).__name__

@@ -3,14 +3,18 @@
 import os
 import re
 from collections.abc import Iterable
+from itertools import filterfalse
 from typing import Any
 
 from evalfleet.job import Job
 
 HIDDEN = "[key hidden]"
-_SECRET_NAME = re.compile(r"(KEY|TOKEN|SECRET|PASSWORD|PASSWD)$", re.IGNORECASE)
+_SECRET_NAME = re.compile(r"((API|ACCESS|SECRET|PRIVATE)_?KEY|SECRET|PASSWORD|PASSWD)$", re.I)
 # Placeholders such as "ollama" or "EMPTY" are words that a right answer may contain.
-_ORDINARY_VALUE = re.compile(r".{0,7}|[A-Za-z_ ]{0,15}|[0-9]{0,15}", re.DOTALL)
+is_placeholder = re.compile(r".{0,7}|[A-Za-z_ ]{0,15}|[0-9]{0,15}", re.DOTALL).fullmatch
+# So is the value of PARTITION_KEY or EOS_TOKEN: under such names it must look like a key too.
+_VAGUE_NAME = re.compile(r"(KEY|TOKEN)$", re.I)
+_LIKE_A_KEY = re.compile(r"(?=.*\d)(?=.*[A-Za-z])\S{12,}|[\w-]{24,}")
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -22,13 +26,11 @@ class Scrubber:
         values = {
             value.strip()
             for name, value in os.environ.items()
-            if name in named or _SECRET_NAME.search(name)
+            if name in named
+            or _SECRET_NAME.search(name)
+            or (_VAGUE_NAME.search(name) and _LIKE_A_KEY.fullmatch(value.strip()))
         }
-        self.secrets = sorted(
-            (value for value in values if not _ORDINARY_VALUE.fullmatch(value)),
-            key=len,
-            reverse=True,
-        )
+        self.secrets = sorted(filterfalse(is_placeholder, values), key=len, reverse=True)
 
     @classmethod
     def of(cls, job: Job) -> "Scrubber":

@@ -6,10 +6,15 @@ The standard pool cannot give up on a call: a hung one keeps its thread and bloc
 import asyncio
 import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from contextvars import copy_context
+from functools import partial
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+_Call = tuple[Callable[[], Any], asyncio.Future[Any]]
+_Outcome = tuple[Any, BaseException | None]  # a future cannot carry every kind of exception
 
 
 class _Abandoned(BaseException):
@@ -19,21 +24,13 @@ class _Abandoned(BaseException):
 class _Runner(threading.Thread):
     def __init__(self) -> None:
         super().__init__(daemon=True)
-        self.calls: SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]]] = SimpleQueue()
+        self.calls: SimpleQueue[_Call] = SimpleQueue()
         self.start()
 
     def run(self) -> None:
         with contextlib.suppress(_Abandoned, RuntimeError):  # the latter when the loop has closed
             while True:
-                call, future = self.calls.get()
-                outcome: tuple[Any, BaseException | None]
-                try:
-                    outcome = (call(), None)
-                except _Abandoned:
-                    raise
-                except BaseException as error:
-                    outcome = (None, error)
-                future.get_loop().call_soon_threadsafe(_settle, future, outcome)
+                _serve(self.calls.get(), passing_on=_Abandoned)
 
     def abandon(self) -> None:
         """End the thread as soon as it runs Python again, so that it makes no more calls."""
@@ -43,7 +40,26 @@ class _Runner(threading.Thread):
         ctypes.pythonapi.PyThreadState_SetAsyncExc(thread_id, ctypes.py_object(_Abandoned))
 
 
-def _settle(future: asyncio.Future[Any], outcome: tuple[Any, BaseException | None]) -> None:
+def _serve(waiting: _Call, passing_on: type[BaseException]) -> None:
+    call, future = waiting
+    outcome: _Outcome
+    try:
+        outcome = (call(), None)
+    except passing_on:
+        raise
+    except BaseException as error:
+        outcome = (None, error)
+    future.get_loop().call_soon_threadsafe(_settle, future, outcome)
+
+
+def _unpacked(outcome: _Outcome) -> Any:
+    result, error = outcome
+    if error is not None:
+        raise error
+    return result
+
+
+def _settle(future: asyncio.Future[Any], outcome: _Outcome) -> None:
     if not future.done():
         future.set_result(outcome)
 
@@ -57,11 +73,38 @@ async def in_thread(call: Callable[[], Any]) -> Any:
     context = copy_context()
     runner.calls.put((lambda: context.run(call), future))
     try:
-        result, error = await future
+        outcome = await future
     except asyncio.CancelledError:
         runner.abandon()
         raise
     _idle.append(runner)
-    if error is not None:
-        raise error
-    return result
+    return _unpacked(outcome)
+
+
+class CallingThread:
+    """Moves the event loop to another thread, so that sync calls can be made on this one."""
+
+    def __init__(self) -> None:
+        self._calls: SimpleQueue[_Call | None] = SimpleQueue()
+
+    def wrap(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        async def call(inputs: Any, **more: Any) -> Any:
+            future = asyncio.get_running_loop().create_future()
+            self._calls.put((partial(copy_context().run, function, inputs, **more), future))
+            return _unpacked(await future)
+
+        return call
+
+    def run(self, work: Coroutine[Any, Any, T]) -> T:
+        with contextlib.closing(asyncio.new_event_loop()) as loop:
+            task = loop.create_task(work)
+            task.add_done_callback(lambda _: self._calls.put(None))
+            looping = threading.Thread(target=loop.run_until_complete, args=[asyncio.wait([task])])
+            looping.start()
+            try:
+                while call := self._calls.get():
+                    _serve(call, passing_on=KeyboardInterrupt)
+            finally:
+                loop.call_soon_threadsafe(task.cancel)
+                looping.join()
+        return task.result()

@@ -3,6 +3,7 @@
 import json
 import os
 import ssl
+import sys
 from functools import cache
 from typing import Any
 from urllib.request import getproxies, proxy_bypass
@@ -15,6 +16,7 @@ from yarl import URL
 from evalfleet._version import __version__
 from evalfleet.errors import Fault, FaultKind, JobError
 from evalfleet.remote.faults import http_fault
+from evalfleet.support.secrets import HIDDEN, is_placeholder
 from evalfleet.support.text import one_line
 from evalfleet.targets.base import Message, Reply
 from evalfleet.targets.wire import OpenAIWire
@@ -30,6 +32,7 @@ class HttpChat:
     def __init__(self, url: str, key: str | None, wire: OpenAIWire, direct: bool = False) -> None:
         self._url = URL(url)
         self._wire = wire
+        self._key = key.encode() if key and not is_placeholder(key) else None
         # Settled once: aiohttp's trust_env would read the environment on every request.
         self._proxy = None if direct else _proxy_for(self._url)
         self._headers = CIMultiDict({"Content-Type": "application/json", **wire.headers(key)})
@@ -53,6 +56,8 @@ class HttpChat:
                 body = await _read(response)
         except (aiohttp.ClientError, OSError) as error:
             raise self._connection_fault(error) from None
+        if self._key and self._key in body:  # now, since a message may cut it in half
+            body = body.replace(self._key, HIDDEN.encode())
         if response.status >= 300:
             raise _refusal(response, body)
         try:
@@ -128,6 +133,10 @@ def _proxy_for(url: URL) -> URL | None:
 @cache
 def _trusted() -> ssl.SSLContext:
     context = ssl.create_default_context()
+    if sys.platform == "darwin" and not context.get_ca_certs():  # as python.org's build comes
+        import certifi
+
+        context.load_verify_locations(certifi.where())
     for variable in _CA_VARIABLES:
         if (bundle := os.environ.get(variable)) and bundle != os.environ.get("SSL_CERT_FILE"):
             try:

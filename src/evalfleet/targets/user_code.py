@@ -3,6 +3,7 @@
 import asyncio
 import inspect
 import json
+import sys
 import traceback
 from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager, nullcontext
@@ -12,6 +13,7 @@ from typing import Any
 from evalfleet.errors import Fault, FaultKind, JobError
 from evalfleet.records import Span
 from evalfleet.remote.faults import exception_fault
+from evalfleet.support.secrets import Scrubber
 from evalfleet.support.templates import column_key
 from evalfleet.support.threads import in_thread
 
@@ -22,6 +24,11 @@ _DEEPEST_NESTING = 100
 
 def no_capture(attempt_id: str) -> AbstractContextManager[list[Span]]:
     return nullcontext([])
+
+
+def log_traceback(error: BaseException) -> None:
+    """Scrubbed here, since only this process knows of keys that the app has loaded itself."""
+    print(Scrubber().text("".join(traceback.format_exception(error))), file=sys.stderr)
 
 
 class UserFunction:
@@ -64,8 +71,10 @@ class UserFunction:
                     result = await result
         except BaseException as error:
             task = asyncio.current_task()
-            if isinstance(error, GeneratorExit) or (task and task.cancelling()):
-                raise  # our own timeout or stop, not the function's doing
+            if isinstance(error, GeneratorExit):
+                raise
+            if task and task.cancelling():  # our timeout or stop, whatever the function made of it
+                raise asyncio.CancelledError from None
             self._log(error)
             fault = exception_fault(error)
             fault.spans = [span for spans in captured for span in spans]
@@ -75,7 +84,7 @@ class UserFunction:
     def _log(self, error: BaseException) -> None:
         self._failures += 1
         if self._failures <= _TRACEBACKS_LOGGED:
-            traceback.print_exception(error)
+            log_traceback(error)
 
 
 class Fields(dict[str, Any]):
