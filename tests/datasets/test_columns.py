@@ -281,3 +281,35 @@ def test_rows_in_memory_are_read_as_a_file_would_be(load, job):
 def test_a_bad_row_in_memory_is_named_by_its_number(job, bad):
     with pytest.raises(JobError, match="cases, row 2: "):
         list(from_rows([{"question": "q", "answer": 1}, bad], job(), "cases").examples())
+
+
+def test_a_prompt_that_names_no_column_is_refused(load, refusal):
+    one = "question,topic,answer\nWhy?,life,So\n"
+    two = one + "How?,art,Thus\n"
+    message = refusal("t.csv", two, prompt='Answer as {"a": 1}.')
+    assert "'question', 'topic'. Add {question} to the prompt" in message
+    bare = {"id": "bare", "model": "lab/small", "prompt": "Answer."}
+    assert "names no column" in refusal("t.csv", two, prompt="{question}", models=["lab/a", bare])
+    assert load("t.csv", one, prompt="Answer.").examples
+    assert load("t.csv", two, prompt="Answer.", target="app.py:f").examples
+    notes = load("t.csv", two, prompt="Answer.", system="On {topic}.").notes
+    assert "input 'topic' (not shown: 'question')" in notes
+
+
+def test_the_assistants_last_turn_is_the_expected_answer_where_there_is_no_other(load, refusal):
+    log = {"messages": [*CHAT, {"role": "assistant", "content": "2"}]}
+    loaded = load("t.jsonl", [log] * (SAMPLE_ROWS + 1))
+    for example in (loaded.first, loaded.examples[-1]):
+        assert (example.inputs, example.expected) == ({"messages": CHAT}, "2")
+    assert "last turn in 'messages' is taken out as the expected answer" in loaded.notes
+    assert load("t.jsonl", [log | {"label": "polite"}]).first.inputs == log
+    assert "line 2: the expected answer" in refusal("t.jsonl", [log, {"messages": CHAT}])
+
+
+def test_the_question_is_never_suggested_as_the_expected_answer(refusal):
+    for message in (
+        refusal("t.csv", one_row("question,output"), models=["recorded/output"]),
+        refusal("t.jsonl", [{"messages": CHAT}]),
+    ):
+        assert "expected =" not in message and "add a column named 'expected'" in message
+    assert 'expected = "town"' in refusal("t.csv", one_row("town,question"))

@@ -73,3 +73,11 @@ def test_plain_text_needs_no_heavy_library(tmp_path):
     assert (
         subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path).strip() == b"set()"
     )
+
+
+def test_a_guess_is_announced_once_for_a_file(read, capsys):
+    read("système".encode())
+    assert capsys.readouterr().err == ""
+    for _ in range(2):
+        read("Réponds en français".encode("cp1252"))
+    assert capsys.readouterr().err.count("read as cp1252, which is a guess") == 1

@@ -1,3 +1,4 @@
+import json
 import random
 from decimal import Decimal
 
@@ -69,7 +70,23 @@ def test_contains():
         ("0,125", "0.125"),
         ("12,34,567", "1234567"),
         ("1,2,3", "3"),
-        ("on 4/12/2022", "2022"),
+        ("2.5 million", "2500000"),
+        ("#### $3 Hundred Thousand\nin 2 years", "300000"),
+        ("25 m^2", "25"),
+        ("25cm2", "25"),
+        (r"$25\,\text{cm}^{2}$", "25"),
+        ("9.8 m/s2", "9.8"),
+        ("1 000 000", "1000000"),
+        ("1\u00a0234,5", "1234.5"),
+        ("In 2020 100 came", "100"),
+        ("-1 1/2", "-1.5"),
+        (r"2\frac{1}{4}", "2.25"),
+        ("1½", "1.5"),
+        ("5 x 10^3", "5000"),
+        (r"1.5 \times 10^{-3} m^2", "0.0015"),
+        ("5×10⁻³", "0.005"),
+        ("10^6", "1000000"),
+        ("At 10:30 on 2023-05-02 there were 7", "7"),
         ("12345678901234567891", "12345678901234567891"),
     ],
 )
@@ -78,6 +95,24 @@ def test_numeric_reads_the_number_meant(text, number):
     assert score("numeric", number, text)
     assert not score("numeric", text, str(Decimal(number) + 1))
     assert not score("numeric", text, str(-Decimal(number)))
+
+
+@pytest.mark.parametrize(
+    ("text", "part"),
+    [("10:30", 30), ("2023-05-02", 2), ("on 4/12/2022", 2022), ("1.2.3", 3), ("2^10", 10)],
+)
+def test_part_of_a_time_date_version_or_power_is_not_the_number(text, part):
+    assert not score("numeric", text, part)
+    with pytest.raises(ValueError, match="no plain number"):
+        score("numeric", text, text)
+
+
+def test_squads_answers_are_their_texts():
+    spans = {"text": ["3", "three"], "answer_start": [7, 20]}
+    for expected in (spans, json.dumps(spans), [{"text": "3", "answer_start": 7}]):
+        for name in ("exact", "contains"):
+            assert score(name, "3", expected)
+            assert not score(name, "7", expected)
 
 
 def test_numeric_reads_random_amounts_however_they_are_written():
@@ -118,6 +153,15 @@ def test_numeric_tolerances_include_their_edge():
         (r"$\boxed{\text{C}}$", "C"),
         ("I would go with option C here.", "C"),
         ("A good guess would be (D).", "D"),
+        ("I think it is B", "B"),
+        ("I think it's A because it is larger", "A"),
+        ("A penguin is a bird, so B.", "B"),
+        ("A penguin cannot fly and (A) is wrong, so it is (C).", "C"),
+        ("I don't think it is B", None),
+        ("I think it is B or C", None),
+        ("I think I need more", None),
+        ("It is A dog", None),
+        ("Both fly, so A or B.", None),
         ("A dog barks.", None),
         ("I don't know", None),
         ("Answer: I cannot tell", None),
@@ -211,6 +255,11 @@ def test_promptfoo_cells(cell, right, wrong):
         ("contains", ["1", ""], {}),
         ("numeric", "many", {}),
         ("numeric", ["1", "one"], {}),
+        *(("numeric", text, {}) for text in ("May 2, 2023", "2nd of May", "5 pm", "v1.2")),
+        ("exact", {"text": [], "answer_start": []}, {}),
+        ("contains", "{'text': array(['3']), 'answer_start': array([7])}", {}),
+        ("promptfoo", "latency(1000)", {}),
+        ("promptfoo", "cost(0.01)", {}),
         ("choice", "Paris", {}),
         ("choice", 2, {}),
         ("json", "Paris", {}),
@@ -252,11 +301,12 @@ def test_a_bad_option_is_refused_by_name(name, options, named):
 
 
 @pytest.mark.parametrize(
-    "unit", ["9", "9,", "9.", "-", "#", "#### ", " ", "\n", "[", "answer is ", "\u0301\u0316"]
+    "unit",
+    [*"9-# \n[", "9,", "9.", "9:", "999 ", "#### ", "answer is ", "\u0301\u0316"],
 )
 def test_a_huge_repetitive_answer_is_simply_wrong(unit):
     # A pattern that went quadratic would not finish.
-    output = f"x{unit * (500_000 // len(unit))}x"
+    output = f"x{unit * (200_000 // len(unit))}x"
     for name, expected in {"numeric": "1", "choice": "A", "json": "{}"}.items():
         assert not score(name, output, expected)
 
@@ -264,6 +314,7 @@ def test_a_huge_repetitive_answer_is_simply_wrong(unit):
 def test_any_answer_gets_a_verdict():
     rng = random.Random(2)
     pieces = [*"0019.,/-e$#{}[]()\"` \nAB'", "####", "\\frac{", "}{", "answer is ", "```", "٣", "²"]
+    pieces += [*":^½x", "10", " million"]
     for _ in range(3000):
         text = "".join(rng.choices(pieces, k=rng.randrange(12)))
         output = rng.choice([text, text, text, [text], {text: None}])

@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from evalfleet.datasets import notes, promptfoo
+from evalfleet.datasets import conversations, notes, promptfoo
 from evalfleet.datasets.columns import Sample, flatten, listed
 from evalfleet.datasets.files import read_file
 from evalfleet.datasets.identity import as_json
@@ -30,9 +30,18 @@ class Dataset:
         head = _head(rows)
         if not any(row for _, row in head):
             raise JobError(f"{origin.name} has no examples. Add at least one row.")
+        if column := conversations.answered_column(head, needs):
+            head = [conversations.split(column, row) for row in head]
+            rows = (conversations.split(column, row) for row in rows)
+            origin.note(
+                f"the assistant's last turn in {listed([column])} is taken out as the expected "
+                f"answer, under the name '{conversations.ANSWER}'."
+            )
         self._rows = chain(head, rows)
         self._origin = origin
         self._roles = Roles(Sample(head, origin), needs)
+        if len(head) > 1:
+            self._roles.require_a_column_in_each_prompt()
         self.layout = self._roles.layout
         self.notes = origin.notes  # lines for the user, complete once the examples are read
         for note in (notes.columns_taken(self._roles), *notes.warnings(self._roles)):
@@ -111,7 +120,7 @@ def _head(rows: Iterator[Row]) -> list[Row]:
     for row in rows:
         head.append(row)
         size += len(msgspec.json.encode(row))
-        if len(head) == SAMPLE_ROWS or size > _SAMPLE_BYTES:
+        if len(head) == SAMPLE_ROWS or (size > _SAMPLE_BYTES and len(head) > 1):
             break
     return head
 

@@ -18,6 +18,7 @@ class Needs(Struct, kw_only=True):
     sheet: str | None
     split: str | None
     braced: list[str]  # in any prompt or system prompt
+    prompts: list[list[str]]  # the same for each chat model that has a prompt
     recorded: list[str]
     shown: bool  # some chat model has no prompt
     expected: bool  # every row must have an expected answer
@@ -35,6 +36,11 @@ def needs_of(job: Job) -> Needs:
     templates = [
         text for spec in job.models for text in (job.prompt_for(spec), job.system_for(spec)) if text
     ]
+    prompts = {
+        tuple(sorted({*braced(prompt), *braced(job.system_for(spec) or "")}))
+        for spec in job.models
+        if job.is_chat(spec) and (prompt := job.prompt_for(spec)) is not None
+    }
     default_scorer = not job.scorers and not job.judge
     builtins = sorted({spec.scorer for spec in job.scorers or [] if ":" not in spec.scorer})
     return Needs(
@@ -43,6 +49,7 @@ def needs_of(job: Job) -> Needs:
         sheet=job.sheet,
         split=job.split,
         braced=sorted({name for template in templates for name in braced(template)}),
+        prompts=sorted(map(list, prompts)),
         recorded=sorted({spec.recorded_column for spec in job.models if spec.recorded_column}),
         shown=any(job.is_chat(spec) and job.prompt_for(spec) is None for spec in job.models),
         expected=default_scorer or bool(builtins) or any(not judge.rubric for judge in job.judge),

@@ -19,9 +19,12 @@ _PLACE_IN_LIST = re.compile(r"[A-J0-9]")
 
 def columns_taken(roles: Roles) -> str:
     layout, needs = roles.layout, roles.needs
-    taken = layout.shown if needs.shown else layout.inputs
-    parts = [f"{'input' if len(taken) == 1 else 'inputs'} {listed(taken)}"]
-    if needs.shown and (hidden := [name for name in layout.inputs if name not in taken]):
+    taken = layout.inputs
+    if needs.shown or needs.prompts:
+        seen = [*(roles.shown if needs.shown else []), *roles.prompted]
+        taken = [column.name for column in dict.fromkeys(seen)]
+    parts = [f"{'input' if len(taken) == 1 else 'inputs'} {listed(taken) or 'none'}"]
+    if hidden := [name for name in layout.inputs if name not in taken]:
         parts[0] += f" (not shown: {listed(hidden)})"
     if layout.expected is None:
         parts.append("no expected answer")

@@ -19,7 +19,7 @@ _OTHER = re.compile(
     r"|(is|contains)-(json|sql|xml|html|refusal)"
     r"|(is-valid|model-graded|context|rouge|trace)-[a-z0-9-]+|trajectory|promptfoo"
 )
-_CELL = re.compile(r"(not-)?([a-z][a-z0-9-]{0,40})(?:\([0-9.]{1,20}\))?(?::(.*))?", re.DOTALL)
+_CELL = re.compile(r"(not-)?([a-z][a-z0-9-]{0,40})(\([0-9.]{1,20}\))?(?::(.*))?", re.DOTALL)
 _TEMPLATE = re.compile(r"\{\{ ?[A-Za-z_]")
 _EXPECTED_COLUMN = re.compile(r"__expected[0-9]*", re.IGNORECASE)
 
@@ -45,8 +45,9 @@ def _parse(cell: str) -> Assertion:
     assertion = Assertion("equals", cell.strip())
     match = _CELL.fullmatch(assertion.value)
     known = match and (match[2] in RUN or _OTHER.fullmatch(match[2]))
-    if match and known and (match[3] is not None or "-" in match[2]):  # "python" is just a word
-        assertion = Assertion(match[2], (match[3] or "").strip(), negated=bool(match[1]))
+    # Alone, "python" is just a word.
+    if match and known and (match[3] or match[4] is not None or "-" in match[2]):
+        assertion = Assertion(match[2], (match[4] or "").strip(), negated=bool(match[1]))
     if assertion.is_run and assertion.value.startswith("file://"):
         return assertion._replace(kind="file")
     if assertion.is_run and _TEMPLATE.search(assertion.value):

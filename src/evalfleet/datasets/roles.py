@@ -80,6 +80,16 @@ class Roles:
             self.options and names.option_letter(column.name)
         )
 
+    def require_a_column_in_each_prompt(self) -> None:
+        if all(any(map(self.sample.lookup, braced)) for braced in self.needs.prompts):
+            return
+        wanted = " ".join(f"{{{one_line(c.name, 60)}}}" for c in self.shown or self.inputs[:1])
+        raise JobError(
+            f"{self.sample.origin.name}: a prompt names no column, so the model would get the same "
+            f"text for every example. The inputs are {listed(self.layout.inputs)}. Add {wanted} to "
+            "the prompt, or give its text as `system` and leave `prompt` out."
+        )
+
     def _free(self, columns: Iterable[Column]) -> list[Column]:
         """Those that the job has given no other part."""
         taken = [*self.chosen, self.id]
@@ -151,13 +161,22 @@ class Roles:
         problem = "no column is named as the expected answer."
         if rivals:
             problem = f"the expected answer could be any of {listed([c.path for c in rivals])}."
-        guess = rivals[0].path if rivals else free[-1].path if free else "answer"
-        lines = [f"expected = {_toml(guess)}"]
-        others = [column for column in free if column.path != guess]
-        if not self.chosen and not self.sample.sectioned and others:
-            question = _first_group(others, names.QUESTION) or others
-            lines.insert(0, f"input = {_toml(question[0].path)}")
         otherwise = "" if rivals else "Without one, use a judge's rubric or a scorer of your own. "
+        question = []
+        if not self.chosen and not self.sample.sectioned:
+            others = [column for column in free if column not in rivals[:1]]
+            asked = [column for column in others if column in self.prompted]
+            question = asked or (_first_group(others, names.QUESTION) or others)[:1]
+        guesses = rivals or [column for column in reversed(free) if column not in question]
+        if not guesses:
+            return JobError(
+                f"{self.sample.origin.name}: {problem} The columns are "
+                f"{listed([column.path for column in self.sample.columns])}, and each has another "
+                f"use. {otherwise}Or add a column named 'expected'."
+            )
+        lines = [f"expected = {_toml(guesses[0].path)}"]
+        if question and not self.prompted:
+            lines.insert(0, f"input = {_toml(question[0].path)}")
         return self.sample.undecided(problem, lines, otherwise)
 
     def _check_inputs(self) -> None:

@@ -15,7 +15,7 @@ from typing import Any
 
 from evalfleet.datasets.promptfoo import Assertion, assertions
 from evalfleet.errors import JobError
-from evalfleet.scorers import extraction
+from evalfleet.scorers import extraction, numbers
 from evalfleet.scorers.extraction import NOTHING
 from evalfleet.support.text import as_text, one_line
 
@@ -42,7 +42,7 @@ def exact(*, ignore_case: bool = False) -> Check:
         return _text(output, fold) == _text(expected, fold)
 
     def check(output: Any, expected: Any) -> bool:
-        if isinstance(output, list) and _same_json(output, expected):
+        if isinstance(output, dict | list) and _same_json(output, expected):
             return True
         return any(equal(output, each) for each in _any_of(expected))
 
@@ -53,6 +53,7 @@ def contains(*, ignore_case: bool = False) -> Check:
     _require_flag("contains", "ignore_case", ignore_case)
 
     def check(output: Any, expected: Any) -> bool:
+        expected = _span_texts(expected)
         wanted = [_text(each, ignore_case) for each in _any_of(expected)]
         texts = [_text(part, ignore_case) for part in _searchable(output, expected)]
         return any(each in text for each in wanted for text in texts)
@@ -65,8 +66,8 @@ def numeric(*, tolerance: float = 0, relative_tolerance: float = 0) -> Check:
     share = _margin("numeric", "relative_tolerance", relative_tolerance)
 
     def check(output: Any, expected: Any) -> bool:
-        wanted = _read_each(expected, extraction.find_number, "number")
-        found = extraction.find_number(_text(output))
+        wanted = _read_each(expected, numbers.expected_number, "plain number")
+        found = numbers.find_number(_text(output))
         if found is None:
             return False
         return any(
@@ -170,7 +171,20 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
+def _span_texts(expected: Any) -> Any:
+    """The texts of SQuAD's `{"text": ..., "answer_start": ...}`; anything else as it is."""
+    if isinstance(expected, str) and expected.startswith(("{", "[")) and "answer_start" in expected:
+        expected = extraction.parse_json(expected)
+        if expected is NOTHING:
+            raise ValueError("the expected answer looks like SQuAD's, but is not JSON")
+    spans = expected if isinstance(expected, list) else [expected]
+    if not all(isinstance(span, dict) and {"text", "answer_start"} <= set(span) for span in spans):
+        return expected
+    return [text for span in spans for text in _any_of(span["text"])]
+
+
 def _any_of(expected: Any) -> list[Any]:
+    expected = _span_texts(expected)
     listed = expected if isinstance(expected, list) else [expected]
     if not listed or any(each is None or not as_text(each).strip() for each in listed):
         raise ValueError("the expected answer is empty, or lists an empty one")

@@ -1,62 +1,13 @@
-"""Finding the number, the letter or the JSON in an answer. Each takes linear time."""
+"""Finding the letter or the JSON in an answer. Each takes linear time."""
 
 import re
 from collections import deque
 from collections.abc import Iterator
-from fractions import Fraction
 from typing import Any
 
 import msgspec
 
 NOTHING: Any = object()  # no JSON, which is not JSON's null
-
-_MAX_DIGITS = 1000
-_CURRENCY = r"(?:\\?[$€£¥₹])"
-_NUMBER = (
-    # A dash after a word, a digit or a bracket joins or subtracts: "3-4", "COVID-19".
-    rf"(?:(?<![\w)\]%-])(?P<minus>[-−–]){_CURRENCY}?)?"
-    r"(?:\\[dt]?frac\{(?P<top>-?[0-9]{1,50})\}\{(?P<bottom>[0-9]{1,50})\}"
-    r"|(?P<digits>[0-9]++(?:[.,/][0-9]++)*+|(?<![\w.])\.[0-9]++)"
-    r"(?P<exponent>[eE][-+]?[0-9]{1,3}(?![0-9]))?)"
-)
-_ANY_NUMBER = re.compile(_NUMBER)
-# To the end of its line but for a unit, so that the heading "#### 2. Check" is not an answer.
-_MARKED_NUMBER = re.compile(
-    rf"####[ \t]*+{_CURRENCY}?\+?{_NUMBER}(?:[ \t]?[%€a-z]{{1,20}})?\.?[ \t\r]*+$", re.MULTILINE
-)
-_GROUP_SEPARATOR = re.compile(r"(?<=[0-9])(?:\{,\}|,?\\[,!]|['’\u00a0\u2009\u202f])(?=[0-9]{3})")
-_COMMA_GROUPS = re.compile(r"[1-9][0-9]{0,2}(?:,[0-9]{2,3})*,[0-9]{3}(?:\.[0-9]+)?")
-_DOT_GROUPS = re.compile(r"[0-9]+,[0-9]+|[1-9][0-9]{0,2}(?:\.[0-9]{3})+(?:,[0-9]+|\.[0-9]{3})")
-_PLAIN = re.compile(r"[0-9]*\.?[0-9]+")
-
-
-def find_number(text: str) -> Fraction | None:
-    """The number on the last `#### 18` line, or else the last number."""
-    text = _GROUP_SEPARATOR.sub(",", text)
-    match = last(_MARKED_NUMBER.finditer(text)) or last(_ANY_NUMBER.finditer(text))
-    if match is None or len(match[0]) > _MAX_DIGITS:
-        return None
-    parts = [match["top"], match["bottom"]] if match["top"] else match["digits"].split("/")
-    value = _decimal(parts[-1])
-    if len(parts) == 2:  # more would be a date
-        if not value:
-            return None
-        value = _decimal(parts[0]) / value
-    if match["exponent"]:
-        value *= Fraction(10) ** int(match["exponent"][1:])
-    return -value if match["minus"] else value
-
-
-def _decimal(digits: str) -> Fraction:
-    if _PLAIN.fullmatch(digits.lstrip("-")):
-        return Fraction(digits)
-    if _COMMA_GROUPS.fullmatch(digits):
-        return Fraction(digits.replace(",", ""))
-    if _DOT_GROUPS.fullmatch(digits):  # 1,5 and 1.234,56
-        return Fraction(digits.replace(".", "").replace(",", "."))
-    final = digits.rpartition(",")[2]  # of a list such as 1,2,3
-    return Fraction(final if _PLAIN.fullmatch(final) else final.rpartition(".")[2])
-
 
 _SHORT_ANSWER = 200
 _DECORATION = re.compile(r"\\(?:text|textbf|mathrm|mathbf)(?=\{)|\\[()\[\]]|[*_`$\"“”]")
@@ -77,8 +28,14 @@ _WORD_AFTER = re.compile(r" (?!because\b|since\b|as\b|is\b|which\b)[a-z0-9]")
 _LABEL = re.compile(
     r"^[ \t]*+(?:\(([A-Za-z])\)|([A-Z])(?:[.):](?!\w)| - |,? because |[ \t]*+$))", re.MULTILINE
 )
+_IT_IS = r"(?:it|that)(?: is|['’]s| (?:must|would|should) be)"
 _MENTION = re.compile(
     r"(?<!\w)\(([A-Z])\)|\b(?i:option|choice) ([A-Z])\b|\b([A-Z]) is (?:the )?(?:correct|right)\b"
+    rf"|\b(?i:{_IT_IS}|I (?:think|believe|guess)|go with|say) "
+    rf"(?![AI]{_WORD_AFTER.pattern})([A-Z])(?![\w'’]|[-.]\w)"
+)
+_CONCLUSION = re.compile(
+    rf"\b(?i:(?:so|thus|therefore|hence),? (?:{_IT_IS} )?)\(?([A-Z])\)?[.!]?\Z"
 )
 _DENIAL = re.compile(r"(?i)\b(?:not|incorrect|wrong|neither|none)\b|n['’]t\b")
 
@@ -92,13 +49,18 @@ def find_choice(text: str) -> str | None:
     lone = [_LONE.fullmatch(line.strip()) for line in text.split("\n")]
     if (edge := lone[0] or lone[-1]) and len({_letter(match) for match in lone if match}) == 1:
         return _letter(edge)
+    if conclusion := _CONCLUSION.search(text[-_SHORT_ANSWER:]):
+        return _letter(conclusion)
     labels = {_letter(match) for match in _LABEL.finditer(text)}
     if (opening := _LABEL.match(text)) and len(labels) == 1:
         return None if _HEDGE.match(text, opening.end()) else _letter(opening)
     # In a longer text, a letter that is only mentioned may be reasoning that was cut short.
     if len(text) > _SHORT_ANSWER or _DENIAL.search(text):
         return None
-    named = labels | {_letter(match) for match in _MENTION.finditer(text)}
+    mentions = list(_MENTION.finditer(text))
+    if any(_HEDGE.match(text, match.end()) for match in mentions):
+        return None
+    named = labels | set(map(_letter, mentions))
     return named.pop() if len(named) == 1 else None
 
 

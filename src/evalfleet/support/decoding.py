@@ -3,10 +3,12 @@
 import codecs
 import io
 import re
+from functools import cache
 from pathlib import Path
 from typing import IO, NamedTuple
 
 from evalfleet.errors import JobError
+from evalfleet.support.text import tell
 
 _CHUNK = 1 << 20
 _SAMPLE = 1 << 16
@@ -30,8 +32,16 @@ def read_text(path: Path) -> str:
         file = io.BytesIO(path.read_bytes())
     except OSError as error:
         raise cannot_read(path, error) from None
-    with io.TextIOWrapper(file, detect_encoding(file, str(path)).name) as text:
+    encoding = detect_encoding(file, str(path))
+    if encoding.doubt:
+        _announce_once(path.resolve(), encoding.doubt)
+    with io.TextIOWrapper(file, encoding.name) as text:
         return text.read()
+
+
+@cache
+def _announce_once(path: Path, doubt: str) -> None:
+    tell(f"{path}: {doubt}. Save it as UTF-8 to be sure.")
 
 
 def cannot_read(path: Path | str, error: Exception) -> JobError:

@@ -1,0 +1,102 @@
+"""Finding the number in an answer, in linear time."""
+
+import re
+import unicodedata
+from fractions import Fraction
+
+from evalfleet.scorers.extraction import last
+
+_MAX_DIGITS = 1000
+_CURRENCY = r"(?:\\?[$€£¥₹])"
+_SCALES = {"hundred": 2, "thousand": 3, "million": 6, "billion": 9, "trillion": 12}
+_NUMBER = (
+    # A dash after a word, a digit or a bracket joins or subtracts: "3-4", "COVID-19".
+    rf"(?:(?<![\w)\]%-])(?P<minus>[-−–]){_CURRENCY}?)?"
+    r"(?:(?P<whole>[0-9]{1,50}+)(?: (?=[0-9]{1,50}+/[0-9])| ?(?=\\[dt]?frac\{[0-9])))?"
+    r"(?:\\[dt]?frac\{(?P<top>-?[0-9]{1,50})\}\{(?P<bottom>[0-9]{1,50})\}"
+    # A date, a time, a ratio or a power: none of its parts is the answer.
+    r"|(?P<compound>[0-9]{1,4}+(?:-[0-9]{1,4}+){2}|[0-9]++(?:(?::|\^[{(]?-?)[0-9.]*[0-9])++)"
+    r"|(?P<digits>[0-9]++(?:[.,/][0-9]++)*+|(?<![\w.])\.[0-9]++)"
+    r"(?P<exponent>[eE][-+]?[0-9]{1,3}(?![0-9]))?)"
+    rf"(?P<scales>(?: ?(?ai:{'|'.join(_SCALES)})s?\b){{0,3}})"
+)
+# Here and below, looking at the first character first makes a search several times quicker.
+_ANY_NUMBER = re.compile(rf"(?=[-−–\\.0-9]){_NUMBER}")
+# To the end of its line but for a unit, so that the heading "#### 2. Check" is not an answer.
+_MARKED_NUMBER = re.compile(
+    rf"####[ \t]*+{_CURRENCY}?\+?{_NUMBER}(?:[ \t]?[%€a-z]{{1,20}})?\.?[ \t\r]*+$", re.MULTILINE
+)
+_GROUP_SEPARATOR = re.compile(r"(?<=[0-9])(?:\{,\}|,?\\[,!]|['’\u00a0\u2009\u202f])(?=[0-9]{3})")
+_SPACE_GROUPS = re.compile(r"[1-9](?<![\w.,:/^].)[0-9]{0,2}(?:[^\S\t\n\r][0-9]{3}(?![0-9]))++")
+_UNIT_POWER = re.compile(
+    r"\^(?:(?<=[^\W\d].)|(?<=[^\W\d]\}.))[{(]?[-−]?[0-9](?![0-9])[})]?"  # m^2
+    r"|(?=[a-z]{1,2}[23])(?<![^\W\d])([mcdk]?m|ft|in|yd|mi|s)[23]\b"  # cm2
+)
+_POWER_OF_TEN = re.compile(
+    r"(?=[ x×*·\\1])(?:(?<=[0-9])(?P<times> ?(?:[x×*·]|\\times|\\cdot) ?)|(?<![\w.,]))10"
+    r"(?:(?:\^|\*\*)[{(]?(?P<power>[-−+]?[0-9]{1,3})(?![0-9]|\.[0-9])[})]?|(?P<raised>⁻?[⁰¹²³⁴-⁹]{1,3}))"
+)
+_FRACTION_SIGN = re.compile(r"([0-9]?)([¼-¾⅐-⅞])")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_MONTH += r"(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\.?"
+_DAY = r"[0-9]{1,2}(?:st|nd|rd|th)?"
+# In an answer, "May 2023" may well give the year asked for. As the expected answer it is a date.
+_NO_QUANTITY = re.compile(
+    rf"(?:{_DAY}[ -](?:of )?{_MONTH}|{_MONTH}(?: {_DAY})?)(?:,?[ -][0-9]{{2,4}})?"
+    r"|[0-9]{4}-[0-9]{2}|[0-9.]{1,5} ?[ap]\.?m\.?"
+    r"|(?:v|version )[0-9]\S*|[0-9]++(?:\.[0-9]++){2}[-+a-z]\S*",
+    re.IGNORECASE,
+)
+_COMMA_GROUPS = re.compile(r"[1-9][0-9]{0,2}(?:,[0-9]{2,3})*,[0-9]{3}(?:\.[0-9]+)?")
+_DOT_GROUPS = re.compile(r"[0-9]+,[0-9]+|[1-9][0-9]{0,2}(?:\.[0-9]{3})+(?:,[0-9]+|\.[0-9]{3})")
+_PLAIN = re.compile(r"[0-9]*\.?[0-9]+")
+
+
+def expected_number(text: str) -> Fraction | None:
+    return None if _NO_QUANTITY.fullmatch(text) else find_number(text)
+
+
+def find_number(text: str) -> Fraction | None:
+    """The number on the last `#### 18` line, or else the last number."""
+    text = _respelled(text)
+    match = last(_MARKED_NUMBER.finditer(text)) or last(_ANY_NUMBER.finditer(text))
+    if match is None or match["compound"] or len(match[0]) > _MAX_DIGITS:
+        return None
+    parts = [match["top"], match["bottom"]] if match["top"] else match["digits"].split("/")
+    top, bottom = _decimal(parts[0]), _decimal(parts[1]) if parts[1:] else 1
+    if top is None or not bottom or len(parts) > 2:  # more would be a date
+        return None
+    value = top / bottom
+    if match["whole"] and value < 1:
+        value += int(match["whole"])
+    power = int(match["exponent"][1:]) if match["exponent"] else 0
+    power += sum(_SCALES[word.removesuffix("s")] for word in _plain(match["scales"]).split())
+    value *= Fraction(10) ** power
+    return -value if match["minus"] else value
+
+
+def _respelled(text: str) -> str:
+    """With each number in a form that `_NUMBER` reads, and no digits in units."""
+    text = _UNIT_POWER.sub(r"\1", text)
+    text = _SPACE_GROUPS.sub(lambda match: "".join(match[0].split()), text)
+    text = _FRACTION_SIGN.sub(lambda match: f"{match[1]} {_plain(match[2])}".lstrip(), text)
+    text = _POWER_OF_TEN.sub(
+        lambda match: ("e" if match["times"] else "1e") + _plain(match["power"] or match["raised"]),
+        text,
+    )
+    return _GROUP_SEPARATOR.sub(",", text)
+
+
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).lower().replace("−", "-").replace("⁄", "/")
+
+
+def _decimal(digits: str) -> Fraction | None:
+    if _PLAIN.fullmatch(digits.lstrip("-")):
+        return Fraction(digits)
+    if _COMMA_GROUPS.fullmatch(digits):
+        return Fraction(digits.replace(",", ""))
+    if _DOT_GROUPS.fullmatch(digits):  # 1,5 and 1.234,56
+        return Fraction(digits.replace(".", "").replace(",", "."))
+    final = digits.rpartition(",")[2]  # of a list such as 1,2,3
+    return Fraction(final) if _PLAIN.fullmatch(final) else None  # or it is a version
