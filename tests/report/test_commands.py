@@ -50,6 +50,12 @@ def test_a_run_is_reported_gated_and_exported(project, server):
     ):
         assert project.run("report", *arguments, code=2).stdout == ""
 
+    dataset = (project.folder / "data.jsonl").read_bytes()
+    assert "not an HTML page" in project.run("report", "--html", "data.jsonl", code=2).stderr
+    assert (project.folder / "data.jsonl").read_bytes() == dataset
+    project.run("report", "--html", "out/report.html")
+    assert "By parity" not in (project.folder / "out/report.html").read_text(encoding="utf-8")
+
 
 def test_an_incomplete_run_can_be_read_but_passes_no_gate(project, server):
     server.script = lambda call: error(400, "too long for me") if add(call) == "2" else add(call)

@@ -92,3 +92,10 @@ def test_nothing_in_common_is_never_a_pass(tmp_path):
     assert regressions(compare_executions(before.stored, after.stored)) == [
         "m has no example or no score in common to compare."
     ]
+
+
+def test_rows_that_lost_their_score_fail_the_gate(compare):
+    changes = compare({"m": [{"f1": 1}] * 8}, {"m": [{"f1": 1}] * 2 + [{"parse_failed": 1}] * 6})
+    (reason,) = regressions(changes)
+    assert "no f1 for 6 rows" in reason
+    assert "no f1 for 6 rows" in as_terminal(change_blocks(changes))

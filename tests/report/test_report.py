@@ -10,12 +10,18 @@ from evalfleet.records import Usage
 from evalfleet.report import build_report, causes, slices
 from evalfleet.report.formats import as_json
 from evalfleet.report.gates import shortfalls
+from evalfleet.report.page import render_html
+from evalfleet.report.standings import read_standings
 from tests.report.stores import Run, example, stored_with
 
 
 @pytest.fixture
 def report_of(tmp_path):
     return lambda outcomes, **options: build_report(stored_with(tmp_path, outcomes, **options))
+
+
+def page_of(stored):
+    return "".join(render_html(build_report(stored), read_standings(stored)))
 
 
 def test_a_real_gap_names_a_winner(report_of):
@@ -174,13 +180,62 @@ def test_a_failed_scorer_leaves_the_other_scores_standing(tmp_path):
         build_report(run.stored, scorer="exakt")
 
 
-def test_a_score_that_a_scorer_gives_for_only_some_rows_is_not_missing(tmp_path):
+def test_a_row_that_its_scorer_gave_other_scores_is_missing(tmp_path):
+    rows = {
+        "a": [{"f1": 1}] * 10 + [{"parse_failed": 1}] * 30,
+        "b": [{"f1": 0}] * 20 + [{"f1": 1}] * 20,
+    }
+    stored = stored_with(tmp_path, rows)
+    report = build_report(stored, scorer="f1")
+    score = report.model("a").scores["f1"]
+    assert (score.mean, score.n, score.missing, score.worst_case) == (1, 10, 30, 0.25)
+    assert "10/40" in str(report) and "10/40" in page_of(stored)
+    assert "no f1 for 30 rows" in report.notes[0]
+    assert (report.verdict.winner, report.verdict.could_catch_up) == (None, ["b"])
+    assert shortfalls(report, 0, "f1") == ["a has no f1 for 30 rows."]
+
+
+def test_named_evaluations_owe_only_the_scores_that_they_give(tmp_path):
+    stored = stored_with(tmp_path, {"a": [{"accuracy": 1}] * 3, "b": [{"f1": 1}] * 3})
+    stored.execution.driver = "session"
+    report = build_report(stored)
+    assert [list(model.scores) for model in report.models] == [["accuracy"], ["f1"]]
+    assert [group.ranking for group in report.verdict.groups] == [["a"], ["b"]]
+    assert not report.comparisons and not shortfalls(report, 1)
+
+
+def test_a_failed_evaluation_gives_its_reason(tmp_path):
+    stored = stored_with(tmp_path, {"a": [1, 1]})
+    stored.entry("a").unfinished = "KeyError: 'x'"
+    report = build_report(stored)
+    assert "Incomplete: a did not finish (KeyError: 'x')." in str(report)
+    assert shortfalls(report, 0) == ["a did not finish (KeyError: 'x')."]
+
+
+@pytest.mark.parametrize(
+    ("second", "driver", "warned"),
+    [("two", "job", True), ("one", "job", False), ("two", "session", False)],
+)
+def test_the_verdict_says_if_the_target_was_edited_between_models(tmp_path, second, driver, warned):
     run = Run(tmp_path)
-    results = run.add("a", 2, ["checks"])
-    results.score(0, results.answer(0), {"sql": 1})
-    results.score(1, results.answer(1), {"prose": 0})
-    score = build_report(run.stored).model("a").scores["sql"]
-    assert (score.n, score.missing) == (1, 0)
+    run.stored.execution.driver = driver
+    for model, source in {"a": "one", "b": second}.items():
+        results = run.add(model, 10)
+        results.launch(target_source=source, endpoint=f"http://127.0.0.1/{model}")
+        results.fill([model == "a"] * 10)
+    report = build_report(run.stored)
+    caution = "source (one for a and one for b), so a gap may be due to the edit"
+    for text in (report.verdict.text, str(report), page_of(run.stored)):
+        assert (caution in " ".join(text.split())) is warned
+
+
+def test_what_was_spent_on_results_set_aside_is_noted(tmp_path):
+    run = Run(tmp_path)
+    for model, state in {"a": "superseded", "b": "removed", "c": "active"}.items():
+        results = run.add(model, 2)
+        results.score(0, results.answer(0, usage=Usage(cost_usd=1)), 1, usage=Usage(cost_usd=0.25))
+        results.entry.state = state
+    assert build_report(run.stored).notes[-1].endswith("$2.50 for a (superseded) and b (removed).")
 
 
 def test_many_models_are_corrected_for(report_of):

@@ -1,5 +1,6 @@
 """`report`, `export` and `compare`: the commands that only read the store."""
 
+import codecs
 import math
 import os
 import sys
@@ -147,11 +148,26 @@ def _save(path: Path, pieces: Iterable[str]) -> None:
 
     if os.path.exists(path) and not os.path.isfile(path):  # noqa: PTH110, PTH113 - never raise
         raise JobError(f"{path} is not a file. Give --html a name such as report.html.")
+    if _holds_other_than_a_page(path):
+        raise JobError(
+            f"{path} exists and is not an HTML page, so it was left as it is. "
+            "Give --html a name such as report.html."
+        )
     try:
         write_atomically(path, (piece.encode(errors="backslashreplace") for piece in pieces))
     except WriteError as error:
         raise JobError(str(error)) from error  # a resume would not help
     tell(f"Wrote {path}.")
+
+
+def _holds_other_than_a_page(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            start = file.read(1024)
+    except OSError:
+        return os.path.exists(path)  # noqa: PTH110 - never raises
+    opening = start.removeprefix(codecs.BOM_UTF8).lstrip().lower()
+    return bool(start) and not opening.startswith((b"<!doctype html", b"<html"))
 
 
 def _enforce(reasons: list[str]) -> None:

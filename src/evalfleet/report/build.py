@@ -2,13 +2,14 @@
 
 from array import array
 from collections import Counter
+from collections.abc import Iterator
 
 from msgspec import Struct
 
 from evalfleet.records import Spend
 from evalfleet.report.causes import error_causes
 from evalfleet.report.figures import Cost, ModelReport, Report, Source
-from evalfleet.report.notes import write_notes
+from evalfleet.report.notes import mixed_versions, spent_aside, write_notes
 from evalfleet.report.pairs import pair_up
 from evalfleet.report.slices import slice_by
 from evalfleet.report.standings import Standing, read_standings
@@ -29,8 +30,12 @@ def report_on(stored: StoredExecution, standings: list[Standing], by: str | None
     execution = stored.execution
     slices = [] if by is None else slice_by(by, standings)
     judges = {judge.name for judge in execution.job.judge}
-    models = [_model_report(standing, judges) for standing in standings]
+    sources = {standing.model: _sources(standing.ledger) for standing in standings}
+    models = [_model_report(standing, judges, sources[standing.model]) for standing in standings]
     pairs = pair_up(standings)
+    verdict = reach_verdict(standings, pairs)
+    if execution.driver != "session":  # where each evaluation is a function of its own
+        verdict.text = " ".join([verdict.text, *mixed_versions(sources)])
     bounds = {name: one.bounds for standing in standings for name, one in standing.series.items()}
     return Report(
         execution_id=execution.id,
@@ -42,15 +47,15 @@ def report_on(stored: StoredExecution, standings: list[Standing], by: str | None
         bounds=bounds,
         models=models,
         comparisons=[pair.comparison() for pair in pairs],
-        verdict=reach_verdict(standings, pairs),
+        verdict=verdict,
         errors=error_causes([standing.ledger for standing in standings]),
-        notes=write_notes(models),
+        notes=[*write_notes(models), *spent_aside(_costs_aside(stored))],
         by=by,
         slices=slices,
     )
 
 
-def _model_report(standing: Standing, judges: set[str]) -> ModelReport:
+def _model_report(standing: Standing, judges: set[str], sources: list[Source]) -> ModelReport:
     ledger = standing.ledger
     tally = ledger.tally()
     recorded = ledger.entry.recorded is not None
@@ -58,6 +63,7 @@ def _model_report(standing: Standing, judges: set[str]) -> ModelReport:
     return ModelReport(
         model=standing.model,
         complete=standing.complete,
+        unfinished=ledger.entry.unfinished,
         total=tally.total,
         scored=tally.scored,
         errors=tally.errors,
@@ -74,7 +80,7 @@ def _model_report(standing: Standing, judges: set[str]) -> ModelReport:
         latency_p95_s=_percentile(latencies, 0.95),
         target=_cost(tally.target, tally.answered),
         judge=_cost(tally.judge, min(1, sum(tally.scores.get(name, 0) for name in judges))),
-        sources=_sources(ledger),
+        sources=sources if len(sources) > 1 else [],
     )
 
 
@@ -97,6 +103,17 @@ def _cost(spend: Spend, fewest_calls: int) -> Cost:
     )
 
 
+def _costs_aside(stored: StoredExecution) -> Iterator[tuple[str, Cost]]:
+    """What was paid for models that have since been removed or started over."""
+    for entry in stored.execution.entries:
+        if entry.state != "active":
+            tally = stored.tally(entry)
+            label = f"{entry.model} ({entry.state})"
+            yield from (
+                (label, _cost(paid, 0)) for paid in (tally.target, tally.judge) if paid.calls
+            )
+
+
 class _Origin(Struct, gc=False):
     example_id: str = ""
     repeat: int = 0
@@ -104,12 +121,21 @@ class _Origin(Struct, gc=False):
 
 
 def _sources(ledger: Ledger) -> list[Source]:
-    """What the answers that count were made under, if that is more than one thing."""
+    """What the answers that count were made under."""
     conditions = {id_: (one.target_source, one.endpoint) for id_, one in ledger.launches.items()}
     kinds = list(dict.fromkeys(conditions.values()))
-    if len(kinds) < 2:
-        return []
-    kind_of = {launch: kinds.index(kind) for launch, kind in conditions.items()}
+    counts = _count_by_kind(ledger, {id_: kinds.index(kind) for id_, kind in conditions.items()})
+    return [
+        Source(target_source=source, endpoint=endpoint, answers=counts[place])
+        for place, (source, endpoint) in enumerate(kinds)
+        if counts[place]
+    ]
+
+
+def _count_by_kind(ledger: Ledger, kind_of: dict[str, int]) -> Counter[int]:
+    done = int(Step.DONE)
+    if not any(kind_of.values()):  # one kind, so the answers need not be read again
+        return Counter({0: ledger.answers.count(done)})
     made_under = array("i", [-1]) * len(ledger)
     repeats = ledger.entry.repeats
     for _, record in codec.read(ledger.stream, _Origin):
@@ -117,12 +143,5 @@ def _sources(ledger: Ledger) -> list[Source]:
         if number is not None and 0 <= record.repeat < repeats:
             made_under[number * repeats + record.repeat] = kind_of.get(record.launch or "", -1)
     ledger.close()
-    done = int(Step.DONE)
     rows = zip(made_under, ledger.answers, strict=True)
-    counts = Counter(kind for kind, step in rows if step == done)
-    sources = [
-        Source(target_source=source, endpoint=endpoint, answers=counts[place])
-        for place, (source, endpoint) in enumerate(kinds)
-        if counts[place]
-    ]
-    return sources if len(sources) > 1 else []
+    return Counter(kind for kind, step in rows if step == done)

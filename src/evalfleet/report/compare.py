@@ -37,6 +37,7 @@ class Change(Struct, kw_only=True):
     scorer: str
     main: bool  # the score that the gate goes by
     n: int
+    missing: int  # rows without this score, in the two executions together
     before: float | None
     after: float | None
     change: float | None  # after minus before
@@ -161,6 +162,7 @@ def _change(pair: Pair, scorer: str | None) -> Change:
         scorer=pair.scorer,
         main=pair.scorer == main,
         n=pair.gap.n,
+        missing=sum(side.series[pair.scorer].missing.count(1) for side in (old, new)),
         before=stats.average(before) if before else None,
         after=stats.average(after) if after else None,
         change=pair.gap.difference,

@@ -19,7 +19,10 @@ def change_blocks(changes: Changes) -> Iterator[Block]:
             "compared, and the missing rows could change the picture."
         )
     main = [change for change in changes.changes if change.main]
-    yield from (Paragraph(describe(change)) for change in main)
+    for change in main:
+        yield Paragraph(describe(change))
+        if change.missing and not changes.incomplete:
+            yield Paragraph(describe_missing(change))
     for change in main:
         for direction, flips in (("Worse", change.worse), ("Better", change.better)):
             if flips:
@@ -52,6 +55,13 @@ def describe(change: Change) -> str:
     else:
         finding = f"the change in {change.scorer} could be chance"
     return f"{change.label}: {finding} ({counts}, {wording.p_equals(change.p_adjusted)})."
+
+
+def describe_missing(change: Change) -> str:
+    return (
+        f"{change.label}: the scorer gave no {change.scorer} for {plural(change.missing, 'row')} "
+        "of the two executions, which could change the picture."
+    )
 
 
 def _flips(flips: list[Flip]) -> list[str | list[str]]:

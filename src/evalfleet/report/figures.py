@@ -10,7 +10,7 @@ class ScoreSummary(Struct, kw_only=True):
     low: float | None  # the 95% interval
     high: float | None
     n: int  # examples, however often each was repeated
-    missing: int  # rows that have yet to get this score
+    missing: int  # rows without this score, for whatever reason
     worst_case: float | None  # the mean if those all came out lowest
     best_case: float | None
 
@@ -34,6 +34,7 @@ class Source(Struct, kw_only=True):
 class ModelReport(Struct, kw_only=True):
     model: str
     complete: bool  # every row is scored, and no more are to come
+    unfinished: str | None  # why an evaluation that user code drives has not ended well
     total: int
     scored: int
     errors: int
@@ -51,6 +52,10 @@ class ModelReport(Struct, kw_only=True):
     target: Cost
     judge: Cost
     sources: list[Source]  # empty unless there is more than one
+
+    def rows_with(self, name: str | None) -> int:
+        """How many rows that score's mean is over."""
+        return self.total - self.scores[name].missing if name in self.scores else self.scored
 
 
 class Comparison(Struct, kw_only=True):

@@ -1,7 +1,8 @@
 """Conditions that fail a build. Each gives its reasons for failing: none means that it passed."""
 
+from evalfleet.report import wording
 from evalfleet.report.compare import Changes
-from evalfleet.report.compare_text import describe
+from evalfleet.report.compare_text import describe, describe_missing
 from evalfleet.report.figures import Report
 from evalfleet.support.text import plural
 
@@ -19,12 +20,15 @@ def shortfalls(report: Report, threshold: float, scorer: str | None = None) -> l
         if model.scored < model.total:
             rows = plural(model.total - model.scored, "row")
             reasons.append(f"{model.model} is incomplete, with {rows} not scored.")
-        elif not model.complete:
-            reasons.append(f"{model.model} is incomplete: it failed, or is still adding rows.")
+        elif model.unfinished:
+            reasons.append(wording.unfinished(model))
         elif model.main_score is None and scorer is not None:
             continue  # an evaluation with other scorers
         elif (score := model.scores.get(model.main_score or "")) is None or score.mean is None:
             reasons.append(f"{model.model} has no score.")
+        elif score.missing:
+            rows = plural(score.missing, "row")
+            reasons.append(f"{model.model} has no {model.main_score} for {rows}.")
         elif is_under(score.mean, threshold):
             reasons.append(
                 f"{model.model} scores {score.mean:.6g} on {model.main_score}, under {threshold}."
@@ -42,5 +46,6 @@ def regressions(changes: Changes) -> list[str]:
             for model in changes.unpaired
         ),
         *(describe(change) for change in main if change.regression or not change.n),
+        *(describe_missing(change) for change in main if change.missing and not changes.incomplete),
         *([] if main else ["No model has that score in both executions."]),
     ]

@@ -35,15 +35,17 @@ def ranked_groups(report: Report) -> list[tuple[Verdict, list[ModelReport]]]:
 
 
 def progress(report: Report) -> str:
-    """A sentence on what an incomplete run lacks."""
+    """What an incomplete run lacks."""
     total, scored, errors, pending = (
         sum(getattr(model, count) for model in report.models)
         for count in ("total", "scored", "errors", "pending")
     )
-    return (
-        f"Incomplete: {scored:,} of {plural(total, 'row')} scored, {plural(errors, 'error')}, "
+    counts = (
+        f"{scored:,} of {plural(total, 'row')} scored, {plural(errors, 'error')}, "
         f"{pending:,} pending. Rows without a score are left out of the means."
     )
+    reasons = [wording.unfinished(model) for model in report.models if model.unfinished]
+    return " ".join(["Incomplete:", *([counts] if scored < total else []), *reasons])
 
 
 def _blocks(report: Report) -> Iterator[Block]:
@@ -69,7 +71,7 @@ def _main_table(scorer: str | None, models: list[ModelReport]) -> Table:
         [
             model.model,
             *_score_cells(model.scores.get(scorer or "")),
-            f"{model.scored}/{model.total}",
+            f"{model.rows_with(scorer)}/{model.total}",
             str(model.errors),
             wording.seconds(model.latency_p50_s),
             wording.seconds(model.latency_p95_s),

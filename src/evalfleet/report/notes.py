@@ -1,9 +1,9 @@
 """What a reader should know before acting on the scores."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from evalfleet.report import wording
-from evalfleet.report.figures import Cost, ModelReport
+from evalfleet.report.figures import Cost, ModelReport, Source
 from evalfleet.support.text import plural
 
 
@@ -15,9 +15,37 @@ def write_notes(models: list[ModelReport]) -> list[str]:
     return [*notes, *_costs(models)]
 
 
+def mixed_versions(sources: dict[str, list[Source]]) -> Iterator[str]:
+    """A sentence for the verdict, if the target was edited between the models' answers."""
+    users: dict[str, dict[str, None]] = {}
+    for model, its_sources in sources.items():
+        for source in its_sources:
+            if source.target_source:
+                users.setdefault(source.target_source, {})[model] = None
+    if len(users) > 1 and len(set().union(*users.values())) > 1:
+        who = [f"one for {wording.listed(list(models), 3)}" for models in users.values()]
+        yield (
+            f"Caution: the answers come from {len(users)} versions of the target's source "
+            f"({wording.listed(who)}), so a gap may be due to the edit and not to the model."
+        )
+
+
+def spent_aside(costs: Iterable[tuple[str, Cost]]) -> Iterator[str]:
+    if paid := list(costs):
+        yield (
+            f"Also spent, on results that are no longer shown: {_total([c for _, c in paid])} "
+            f"for {wording.listed(list(dict.fromkeys(label for label, _ in paid)))}."
+        )
+
+
 def _missing(model: ModelReport) -> Iterator[str]:
     score = model.scores.get(model.main_score or "")
-    if score is None or not score.missing or not score.n:
+    if score is None or not score.missing:
+        return
+    if (left_out := model.scored - model.rows_with(model.main_score)) > 0:
+        rows = plural(left_out, "row")
+        yield f"{model.model}: the scorer gave other scores but no {model.main_score} for {rows}."
+    if not score.n:
         return
     if score.worst_case is None:
         reach = "by any amount, as it has no known bounds"

@@ -21,14 +21,10 @@ class _Marks(NamedTuple):
 
 
 class Series:
-    """`values` holds a number for each row, NaN where there is none. `missing` flags the rows
-    that still await one; a scorer may also finish a row without giving this name a value."""
+    """`values` holds a number for each row, NaN where there is none."""
 
-    def __init__(
-        self, values: "array[float]", missing: bytes, repeats: int, bounds: Bounds | None
-    ) -> None:
+    def __init__(self, values: "array[float]", repeats: int, bounds: Bounds | None) -> None:
         self.values = values
-        self.missing = missing
         self.repeats = repeats
         self.bounds = bounds
 
@@ -39,7 +35,12 @@ class Series:
         repeats = self.repeats
         rows = array("q", (n * repeats + repeat for n in numbers for repeat in range(repeats)))
         values = array("d", map(self.values.__getitem__, rows))
-        return Series(values, bytes(map(self.missing.__getitem__, rows)), repeats, self.bounds)
+        return Series(values, repeats, self.bounds)
+
+    @cached_property
+    def missing(self) -> bytes:
+        """Flags the rows without a value: pending, failed, or scored under other names only."""
+        return bytes(map(math.isnan, self.values))
 
     @cached_property
     def means(self) -> "array[float]":
@@ -73,7 +74,7 @@ class Series:
         values, row = self.values[:], -1
         while (row := self.missing.find(1, row + 1)) >= 0:
             values[row] = score
-        return Series(values, bytes(len(values)), self.repeats, self.bounds)
+        return Series(values, self.repeats, self.bounds)
 
     def minus(self, other: "Series") -> Gap:
         """The paired difference. Both must hold the same examples in the same order."""

@@ -8,10 +8,8 @@ from evalfleet.errors import JobError
 from evalfleet.report.series import Series
 from evalfleet.report.stats import UNIT, Bounds
 from evalfleet.store.execution import StoredExecution
-from evalfleet.store.ledger import Ledger, Step
+from evalfleet.store.ledger import Ledger
 from evalfleet.support.text import suggest
-
-_NOT_DONE = bytes(step != Step.DONE for step in range(256))
 
 
 @dataclass(eq=False)
@@ -36,21 +34,20 @@ def read_standings(stored: StoredExecution, scorer: str | None = None) -> list[S
     for entry in stored.execution.active:
         ledgers.append(stored.ledger(entry))
         ledgers[-1].close()  # a stream opens again on demand, and open files are limited
-    # Models on one dataset owe the same scores. Evaluations on others may give their own.
-    names = {
-        stream: _score_names([one for one in ledgers if one.entry.dataset.stream == stream])
-        for stream in dict.fromkeys(ledger.entry.dataset.stream for ledger in ledgers)
-    }
-    known = list(dict.fromkeys(name for group in names.values() for name, _ in group))
+    # A job's models owe the same scores. A named evaluation owes only those that it gives.
+    if stored.execution.driver == "session":
+        names = [_score_names([ledger]) for ledger in ledgers]
+    else:
+        names = [_score_names(ledgers)] * len(ledgers)
+    known = list(dict.fromkeys(name for group in names for name, _ in group))
     if scorer is not None and scorer not in known:
         raise JobError(f"{stored.id} has no score named '{scorer}'. {suggest(scorer, known)}")
     scales = {judge.name: judge.scale for judge in stored.execution.job.judge}
     bounds = {name: _bounds(name, ledgers, scales.get(name)) for name in known}
     standings = []
-    for ledger in ledgers:
-        owed = names[ledger.entry.dataset.stream]
+    for ledger, owed in zip(ledgers, names, strict=True):
         owners = {name: owner for name, owner in owed if owner in ledger.scores} | ledger.owners
-        series = {name: _series(ledger, name, owners[name], bounds[name]) for name in owners}
+        series = {name: _series(ledger, name, bounds[name]) for name in owners}
         main = next((name for name in series if scorer in (None, name)), None)
         standings.append(Standing(ledger, series, owners, main))
     return standings
@@ -76,7 +73,6 @@ def _bounds(name: str, ledgers: list[Ledger], scale: Bounds | None) -> Bounds | 
     return low, high
 
 
-def _series(ledger: Ledger, name: str, owner: str, bounds: Bounds | None) -> Series:
+def _series(ledger: Ledger, name: str, bounds: Bounds | None) -> Series:
     values = ledger.values.get(name) or array("d", [math.nan]) * len(ledger)
-    missing = bytes(ledger.scores[owner].translate(_NOT_DONE))
-    return Series(values, missing, ledger.entry.repeats, bounds)
+    return Series(values, ledger.entry.repeats, bounds)

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from evalfleet.report.figures import Cost, ScoreSummary
+from evalfleet.report.figures import Cost, ModelReport, ScoreSummary
+from evalfleet.support.text import one_line
 
 NOTHING = "-"
 _ROUNDING = 1e-12
@@ -64,6 +65,10 @@ def dollars(amount: float) -> str:
 
 def cost(spent: Cost) -> str:
     return "unknown" if spent.cost_usd is None else dollars(spent.cost_usd)
+
+
+def unfinished(model: ModelReport) -> str:
+    return f"{model.model} did not finish ({one_line(model.unfinished or '').rstrip('.')})."
 
 
 def listed(names: Sequence[str], most: int = 5) -> str:

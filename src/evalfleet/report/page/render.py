@@ -41,6 +41,7 @@ def render_html(report: Report, standings: list[Standing]) -> Iterator[str]:
         places={model.model: place for place, model in enumerate(ranked)},
         ranks=ranks,
         progress=progress(report),
+        any_missing=any(score.missing for model in ranked for score in model.scores.values()),
         gaps=_both_ways(report.comparisons),
         examples=select_examples([by_model[model.model] for model in ranked]),
         traits=Trait,
