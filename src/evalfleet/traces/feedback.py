@@ -16,7 +16,13 @@ _MACHINE = re.compile(r"model|llm|auto_eval|evaluator|__ls_.*")
 _REST = r"\**\s?[:=][\s*]*(.*)"
 _HUMAN_SAYS = re.compile(rf"(?<![^\W_])human[\s_]verdict{_REST}", re.IGNORECASE)
 _SAYS = re.compile(rf"^[ *]*(?:final[\s_])?verdict{_REST}", re.IGNORECASE | re.MULTILINE)
-_REMARK = re.compile(r"[.;!]\s|\s[-–—|]\s|\s\(|\t|(?<=[A-Z]{2})[,:]\s")
+_WELL_KNOWN = (
+    r"pass(?:ed)?|fail(?:ed)?|(?:in)?correct|wrong|approved?|accept(?:ed)?|reject(?:ed)?"
+    r"|allow(?:ed)?|block(?:ed)?|needs[ _]review|true|false|yes|no(?!\.\s*\d)"
+)
+_REMARK = r"[.!]*$|[.;!,:]\s|\s+[-–—|]\s|\s+\(|\t"
+_PLAIN = re.compile(rf"[\"'`]?({_WELL_KNOWN})[*\"'`]*(?:{_REMARK})", re.IGNORECASE)
+_MARKED_UP = re.compile(r"([\"'`])(.*)\1\**\.?|(.*[^*])\*+\.?")
 _LONGEST_BARE_VERDICT_WORDS = 3
 
 
@@ -185,10 +191,17 @@ class _Feedback:
 
 
 def _stated(comment: Any, pattern: re.Pattern[str]) -> list[str]:
-    """The verdicts that a comment declares, less the remarks that follow them."""
+    """The verdicts that a comment declares."""
     rests = pattern.findall(comment) if isinstance(comment, str) else []
-    labels = (_REMARK.split(rest.strip(), maxsplit=1)[0] for rest in rests)
-    return [bare for label in labels if (bare := label.rstrip(".!").strip(" *\"'`"))]
+    return [label for rest in rests if (label := _bare(rest.strip()))]
+
+
+def _bare(text: str) -> str:
+    """Only after a well-known word can a remark be told from the verdict: think of "St. Louis"."""
+    if plain := _PLAIN.match(text):
+        return plain[1]
+    marked = _MARKED_UP.fullmatch(text)
+    return (marked[2] or marked[3] or "").strip() if marked else text
 
 
 def _unwrapped(value: Any) -> Any:
