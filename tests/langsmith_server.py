@@ -204,6 +204,11 @@ class LangSmithServer(LoopbackService):
     def _read_dataset(self, request, dataset_id):
         return _get(self.datasets, dataset_id)
 
+    @route("PATCH /datasets/([^/]+)")
+    def _update_dataset(self, request, dataset_id):
+        _get(self.datasets, dataset_id).update(request.json)
+        return self.datasets[dataset_id]
+
     @route("POST /datasets")
     def _create_dataset(self, request):
         if any(dataset["name"] == request.json["name"] for dataset in self.datasets.values()):

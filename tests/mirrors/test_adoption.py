@@ -9,6 +9,8 @@ from msgspec.structs import replace
 from evalfleet import mirrors
 from evalfleet.datasets import make_example
 from evalfleet.errors import JobError
+from evalfleet.job import JudgeSpec
+from evalfleet.remote.langsmith_ingest import TOO_LARGE
 from tests.langsmith_server import now
 from tests.mirrors.stores import Results, sums
 
@@ -35,11 +37,11 @@ class Outside:
         named = replace(self.results.experiment, name=name, unread=True)
         self.results.stored.save_experiment(self.results.entry, named)
 
-    def run(self, n, score=None, **fields):
+    def run(self, n, score=None, start=LONG_AGO, **fields):
         example = self.examples[n]
         usual = {"inputs": example["inputs"], "outputs": {"output": "theirs"}}
         run = self.langsmith.add_run(
-            self.project, None, LONG_AGO, reference_example_id=example["id"], **usual | fields
+            self.project, None, start, reference_example_id=example["id"], **usual | fields
         )
         if score is not None:
             self.langsmith.add_feedback(run, "exact", score, comment="as they saw it")
@@ -136,6 +138,13 @@ def test_a_read_that_fails_half_way_holds_uploads_until_one_works(langsmith, tmp
     # Our score goes only on an answer that is the same as ours.
     assert [[f["score"] for f in langsmith.feedback_on(run)] for run in runs] == [[1], [0], [1]]
 
+    langsmith.add_feedback(runs[0], "exact", 0)
+    outside.results.sync(verify=True)
+    report = "\n".join(outside.results.said)
+    assert "1 row with another answer" in report
+    assert "1 row with a second score" in report
+    assert "3 rows read back as stored, and 2 did not" in report
+
 
 @pytest.mark.parametrize("name", ["p", "b88db3c6-4536-4538-ab52-2cf860e10814"])
 def test_an_experiment_that_is_gone_is_made_anew_and_never_matched_by_prefix(
@@ -145,7 +154,7 @@ def test_an_experiment_that_is_gone_is_made_anew_and_never_matched_by_prefix(
     outside.run(0, 1)
     outside.call_it(name)
     assert outline(outside.adopt()) == [(None, None)] * 2
-    assert "no longer exists" in capsys.readouterr().err
+    assert "was not found (deleted, or mistyped)" in capsys.readouterr().err
     assert outside.results.complete().sync() == 0
     made = langsmith.projects[outside.results.experiment.id]
     assert (made["name"][0], len(langsmith.roots_of(made))) == ("p", 2)
@@ -157,3 +166,65 @@ def test_an_experiment_on_another_dataset_is_refused(langsmith, tmp_path):
     outside.project["reference_dataset_id"] = langsmith.add_dataset("other")["id"]
     with pytest.raises(JobError, match="not an experiment on"):
         outside.adopt()
+
+
+@pytest.mark.parametrize(
+    ("metadata", "message"),
+    [({"model": "other"}, "the model other, not to m"), ({"node": "sql"}, "ran the node sql")],
+)
+def test_another_models_or_nodes_experiment_is_refused(langsmith, tmp_path, metadata, message):
+    outside = Outside(langsmith, tmp_path, 1)
+    results, run = outside.results, outside.run(0, 1)
+    outside.project["extra"] = {"metadata": metadata}
+    with pytest.raises(JobError, match=message):
+        mirrors.check_outside(results.stored, results.entry, results.experiment)
+    named = results.experiment
+    with pytest.raises(JobError, match=message):
+        outside.adopt()
+    assert (results.experiment, outline(outside.rows())) == (None, [(None, None)])
+
+    # Where it is found out only after the work is done, the rows get an experiment of their own.
+    results.stored.save_experiment(results.entry, named)
+    assert results.complete().sync() == 1
+    assert message in results.said[-1]
+    assert results.sync() == 0
+    assert langsmith.roots_of(outside.project) == [run]
+    assert len(langsmith.roots_of(langsmith.projects[results.experiment.id])) == 1
+
+
+@pytest.mark.parametrize(
+    ("judge", "distrusted", "taken"), [("j", [], 0), ("old", [], None), (None, ["exact"], None)]
+)
+def test_another_judges_scores_are_made_again_in_their_place(
+    langsmith, tmp_path, judge, distrusted, taken
+):
+    outside = Outside(langsmith, tmp_path, 1)
+    results, run = outside.results, outside.run(0, 0)
+    results.stored.execution.job.judge = [JudgeSpec(model="j", name="exact")]
+    outside.project["extra"] = {"metadata": {"model": "m", "judge": judge}}
+    named = replace(results.experiment, distrusted_scores=distrusted)
+    results.stored.save_experiment(results.entry, named)
+    assert outline(outside.adopt()) == [("theirs", taken)]
+    if taken is None:
+        results.attempts[0] = run["id"]
+        results.score(0, 1)
+    assert results.sync() == 0
+    assert [item["score"] for item in langsmith.feedback_on(run)] == [int(taken is None)]
+
+
+def test_dropped_and_hidden_outputs_are_no_answers_even_with_a_score(langsmith, tmp_path):
+    outside = Outside(langsmith, tmp_path, 3)
+    for n, outputs in enumerate([TOO_LARGE, {}, {"output": ""}]):
+        outside.run(n, 1, outputs=outputs)
+    assert outline(outside.adopt()) == [(None, None), (None, None), ("", 1)]
+
+
+@pytest.mark.parametrize("page_size", [1, 100])
+def test_the_newest_of_several_runs_counts_and_that_is_said(langsmith, tmp_path, capsys, page_size):
+    langsmith.page_size = page_size
+    outside = Outside(langsmith, tmp_path, 1)
+    outside.run(0, 0)
+    outside.run(0, start=now(), outputs={"output": "newest"})
+    outside.run(0, 1)
+    assert outline(outside.adopt()) == [("newest", None)]
+    assert "Left out 2 older runs" in capsys.readouterr().err

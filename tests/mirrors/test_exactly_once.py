@@ -5,9 +5,11 @@ import time
 from datetime import timedelta
 
 import pytest
+from langsmith.utils import get_env_var
 
 from evalfleet import mirrors
-from tests.langsmith_server import moment
+from evalfleet.datasets import make_example
+from tests.langsmith_server import LangSmithServer, moment
 from tests.mirrors.stores import Results, sums
 
 WRITES = "POST /runs/(multipart|batch)|(POST|PATCH) /feedback"
@@ -133,6 +135,15 @@ def test_runs_too_old_for_the_server_go_with_their_true_time_beside_them(langsmi
     assert langsmith.count(WRITES) < 10
 
 
+def test_an_age_limit_of_minutes_is_met_too(langsmith, tmp_path):
+    langsmith.max_age = timedelta(minutes=15)
+    results = Results(tmp_path, sums(6)).complete(range(4), age_s=7200, steps=1)
+    assert results.complete([4], age_s=1200).complete([5], age_s=600).sync() == 0
+    notes = [run["extra"]["metadata"] for run in langsmith.roots_of(project_of(langsmith, results))]
+    assert sorted(note["example_id"] for note in notes if "true_start_time" in note) == [*"01234"]
+    assert len(notes) == 6
+
+
 def test_errors_stay_local_until_final(langsmith, tmp_path):
     results = Results(tmp_path, sums(4)).complete([0])
     results.answer(1, error="boom")
@@ -168,12 +179,14 @@ def test_scores_that_no_longer_count_leave_the_average(langsmith, tmp_path):
     assert langsmith.feedback_on({"id": results.attempts[1]})[1]["value"] == 1e9
 
 
-def test_one_row_too_large_holds_up_no_other(langsmith, tmp_path):
+def test_rows_too_large_hold_up_no_other(langsmith, tmp_path):
     langsmith.max_bytes = 20_000
-    results = Results(tmp_path, sums(30)).complete(range(29))
-    results.answer(29, "x" * 30_000)
-    results.score(29)
+    results = Results(tmp_path, sums(30)).complete(range(28))
+    for n in (28, 29):
+        results.answer(n, "x" * 30_000)
+        results.score(n)
     assert results.sync() == 0
+    assert sum("too large" in line for line in results.said) == 1
     assert len(scores(langsmith, results)) == 30
     assert "too large" in langsmith.runs[results.attempts[29]]["outputs"]["omitted"]
 
@@ -207,8 +220,60 @@ def test_a_deleted_experiment_is_made_anew_with_all_its_rows(langsmith, tmp_path
     langsmith.delete_project(project_of(langsmith, results))
     assert results.complete(range(2, 4)).sync() == 0
     assert scores(langsmith, results) == [(n, [1]) for n in range(4)]
-    assert any("no longer exists" in line for line in results.said)
+    assert any("was not found" in line for line in results.said)
     assert results.sync(verify=True) == 0
+
+
+def test_an_older_execution_only_adds_to_the_dataset(langsmith, tmp_path):
+    def expecting(*answers):
+        return [make_example({"question": f"q{n}"}, each, n) for n, each in enumerate(answers)]
+
+    def executed(day, *answers):
+        results = Results(tmp_path, expecting(*answers)).complete()
+        results.stored.execution.created_at = f"2025-01-0{day}T00:00:00"
+        return results
+
+    def latest():
+        return [e["outputs"]["answer"] for e in langsmith.examples_of(*langsmith.datasets.values())]
+
+    first, second, third = executed(1, "a"), executed(2, "b", "added"), executed(3, "c")
+    assert first.sync(syncing=True) == third.sync(syncing=True) == 0
+    assert latest() == ["c"]
+    version = project_of(langsmith, first)["extra"]["metadata"]["dataset_version"]
+    assert second.sync(syncing=True) == first.sync(syncing=True, verify=True) == 0
+    assert latest() == ["c", "added"]
+    assert project_of(langsmith, first)["extra"]["metadata"]["dataset_version"] == version
+
+    first.edit(expecting("edited"))  # a resume reads the file as it is today
+    first.score(0)
+    assert first.sync() == third.sync(syncing=True, verify=True) == 0
+    assert latest() == ["edited", "added"]
+
+
+def test_a_deleted_dataset_is_named_and_made_anew_with_its_experiment(langsmith, tmp_path):
+    results = Results(tmp_path, sums(2)).complete([0])
+    results.sync()
+    langsmith.datasets.clear()
+    assert results.complete([1]).sync() == 1
+    assert "for sums.csv, was deleted" in results.said[-1]
+
+    langsmith.delete_project(project_of(langsmith, results))
+    assert results.sync(verify=True) == 0
+    assert "2 rows read back" in results.said[-1]
+    assert len(langsmith.examples_of(*langsmith.datasets.values())) == 2
+
+
+def test_sync_fills_another_endpoint_and_says_what_it_did(langsmith, tmp_path, monkeypatch):
+    results = Results(tmp_path, sums(3)).complete([0, 1])
+    results.answer(2, error="boom")
+    results.sync()
+    with LangSmithServer() as other:
+        monkeypatch.setenv("LANGSMITH_ENDPOINT", other.url)
+        get_env_var.cache_clear()
+        assert results.sync(syncing=True) == 0
+        assert (results.said[-1], len(other.runs)) == ("m in LangSmith: sent 2 rows.", 2)
+        assert results.sync(syncing=True, final=True) == 0
+        assert results.said[-1] == "m in LangSmith: sent 1 row and closed the experiment."
 
 
 def test_verify_mends_what_it_can_and_counts_the_rest(langsmith, tmp_path):

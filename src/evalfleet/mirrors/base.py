@@ -1,6 +1,7 @@
 """The seam that every mirror implements, and what they all say about an experiment."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import lru_cache
 from pathlib import PurePath
@@ -14,6 +15,14 @@ from evalfleet.store.ledger import Row
 Say = Callable[[str], None]
 Json = dict[str, Any]
 
+NOT_FOUND = "was not found (deleted, or mistyped)"
+
+
+@dataclass(frozen=True)
+class ReadBack:
+    differing: list[Receipt]  # truer receipts, for rows that sending again may mend
+    beyond_mending: int = 0  # rows that differ for good
+
 
 class Destination(Protocol):
     """One model's experiment in a service. Each method is safe to kill and to repeat."""
@@ -24,11 +33,11 @@ class Destination(Protocol):
     def send(self, rows: list[Row]) -> list[str | None]:
         """Bring rows up to date, with receipts. For each, why it was refused, or None."""
 
-    def settle(self, tally: Tally, close: bool) -> None:
-        """Write the counts to the experiment."""
+    def settle(self, tally: Tally, close: bool) -> bool:
+        """Write the counts to the experiment. True if it was closed too."""
 
-    def compare(self, rows: Iterable[Row]) -> list[Receipt]:
-        """Read back rows that were sent. Returns truer receipts for those that differ."""
+    def compare(self, rows: Iterable[Row]) -> ReadBack:
+        """Read back rows that were sent."""
 
 
 class Mirror(Protocol):
@@ -47,11 +56,15 @@ def dataset_title(job: Job) -> str:
     return job.langsmith_dataset or PurePath(job.dataset).stem or "evalfleet"
 
 
+def judges_of(job: Job) -> str | None:
+    return ", ".join(judge.model for judge in job.judge) or None
+
+
 def describe(execution: Execution, entry: Entry) -> Json:
     job = execution.job
     facts = {
         "model": entry.model,
-        "judge": ", ".join(judge.model for judge in job.judge) or None,
+        "judge": judges_of(job),
         "node": job.node,
         "execution_id": execution.id,
         "git_commit": execution.provenance.git_commit,

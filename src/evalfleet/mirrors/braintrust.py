@@ -16,6 +16,7 @@ from msgspec.structs import replace
 from evalfleet.mirrors.base import (
     Destination,
     Json,
+    ReadBack,
     Say,
     counts,
     dataset_title,
@@ -89,7 +90,7 @@ class _Experiment:
         home = self._receipts.home
         if home is None or not self._exists(home.id):
             if home:
-                self._mirror.say(f"{home.link} no longer exists. Making it anew.")
+                self._mirror.say(f"{home.link} was not found. Making it anew.")
             self._receipts.live_at(home := self._create())
         self._id = home.id
 
@@ -202,13 +203,14 @@ class _Experiment:
                 "metadata": span.metadata | {"attemptId": span.attempt_id},
             }
 
-    def settle(self, tally: Tally, close: bool) -> None:
+    def settle(self, tally: Tally, close: bool) -> bool:
         body = {"metadata": self._description | counts(tally)}  # merged with what is there
         self._mirror.service.call(
             lambda api: api.experiments.patch_experiment_id(self._id, body=body)
         )
+        return False  # Braintrust's experiments have no end
 
-    def compare(self, rows: Iterable[Row]) -> list[Receipt]:
+    def compare(self, rows: Iterable[Row]) -> ReadBack:
         traces: dict[str, dict[str, str]] = {}
         for event in self._fetch():  # newest version first
             traces.setdefault(event["root_span_id"], {}).setdefault(event["id"], _mark(event))
@@ -218,7 +220,7 @@ class _Experiment:
             if receipt and held != {event["id"]: _mark(event) for event in self._events(row)}:
                 children = tuple(span_id for span_id in held if span_id != _row_id(row))
                 differing.append(replace(receipt, state="", spans=children))
-        return differing
+        return ReadBack(differing)
 
     def _fetch(self) -> Iterator[Json]:
         body: Json = {"limit": 1000}

@@ -1,22 +1,26 @@
 """From a mirror's name to its code, which is imported only when that mirror is on."""
 
 import threading
+from contextlib import suppress
 
+from evalfleet.errors import JobError
 from evalfleet.job import Job
 from evalfleet.mirrors.base import Mirror, Say
-from evalfleet.records import Entry
+from evalfleet.records import Entry, Experiment
 from evalfleet.store.execution import StoredExecution
 from evalfleet.support.text import tell
 
 _CHECK_TIMEOUT_S = 5
 
 
-def open_mirror(name: str, stored: StoredExecution, say: Say, cancelled: threading.Event) -> Mirror:
+def open_mirror(
+    name: str, stored: StoredExecution, say: Say, cancelled: threading.Event, syncing: bool
+) -> Mirror:
     """Connects only when there is something to send."""
     if name == "langsmith":
         from evalfleet.mirrors.langsmith import LangSmithMirror
 
-        return LangSmithMirror(stored, say, cancelled)
+        return LangSmithMirror(stored, say, cancelled, syncing)
     from evalfleet.mirrors.braintrust import BraintrustMirror
 
     return BraintrustMirror(stored, say, cancelled)
@@ -42,6 +46,19 @@ def _try_key(name: str) -> None:
         from evalfleet.remote.braintrust import Braintrust
 
         Braintrust(retries=0, timeout_s=_CHECK_TIMEOUT_S)
+
+
+def check_outside(stored: StoredExecution, entry: Entry, experiment: Experiment) -> None:
+    """Raise JobError now if `adopt` would refuse this experiment. Stores nothing."""
+    from evalfleet.mirrors.langsmith.ownership import objection
+    from evalfleet.remote.langsmith import LangSmith
+    from evalfleet.remote.service import ServiceError
+
+    with suppress(ServiceError):  # `adopt` tries harder, and says so
+        service = LangSmith(retries=0, timeout_s=_CHECK_TIMEOUT_S)
+        project = service.find_project(experiment.id) or service.find_project(experiment.name)
+        if project and (why := objection(project, stored.execution.job, entry)):
+            raise JobError(why)
 
 
 def adopt(stored: StoredExecution, entry: Entry) -> None:

@@ -35,6 +35,7 @@ class Errand:
     pause: Callable[[float], None]  # raises Cancelled when nobody waits any more
     final: bool
     verify: bool
+    syncing: bool  # `evalfleet sync` asked for this, and no run
 
 
 class Feed:
@@ -51,7 +52,10 @@ class Feed:
         self._owed: dict[int, None] = {}  # in order
         self._given_up: set[int] = set()  # for this run of the program
         self._opened = self._ending = False
+        self._where = f"{entry.model} in {errand.mirror.title}"
         self._link_said = ""
+        self._sent_now: set[int] = set()
+        self._closed_now = False
         self._read_backs = 0
         self._verified = not errand.verify
 
@@ -96,6 +100,8 @@ class Feed:
                 self._settle()
             elif self._receipts.home is None and not ending:
                 self._open()  # so that there is a link to follow from the start
+            elif self._errand.syncing and self._receipts.home and not self._opened:
+                self._open()  # the receipts may be from another server, or it may be deleted
             else:
                 return False
         except EvalfleetError:
@@ -151,7 +157,7 @@ class Feed:
         home = self._receipts.home
         if home and home.link != self._link_said:
             self._link_said = home.link
-            self._errand.say(f"{self._entry.model} in {self._errand.mirror.title}: {home.link}")
+            self._errand.say(f"{self._where}: {home.link}")
 
     def _send_some(self) -> None:
         rows: dict[int, Row] = {}
@@ -165,7 +171,9 @@ class Feed:
         for number, refusal in zip(rows, refusals, strict=True):
             del self._owed[number]
             self._note(number, sent=refusal is None)
-            if refusal is not None:
+            if refusal is None:
+                self._sent_now.add(number)
+            else:
                 if not self._given_up:
                     example = one_line(rows[number].example.id, 60)
                     self._errand.say(f"{self._entry.model}, example {example}: {refusal}")
@@ -177,17 +185,21 @@ class Feed:
         return not self._verified and self._receipts.home is not None
 
     def _read_back(self) -> None:
+        if self._owed:  # it was made anew just now
+            return
         self._errand.pause(_LAG_S if self._read_backs > 1 else 0)
         numbers = [number for number, sent in enumerate(self._sent) if sent]
-        differing = self._destination.compare(map(self._ledger.row, numbers))
+        found = self._destination.compare(map(self._ledger.row, numbers))
+        differing, where = found.differing, self._where
         self._read_backs += 1
         self._receipts.save(differing)
         index, repeats = self._ledger.roster.index, self._entry.repeats
         for receipt in differing:
             self._review(index[receipt.example_id] * repeats + receipt.repeat)
-        where = f"{self._entry.model} in {self._errand.mirror.title}"
         if not differing:
-            self._errand.say(f"{where}: {plural(len(numbers), 'row')} read back as stored.")
+            same = plural(len(numbers) - found.beyond_mending, "row")
+            rest = f", and {found.beyond_mending:,} did not" if found.beyond_mending else ""
+            self._errand.say(f"{where}: {same} read back as stored{rest}.")
             self._verified = True
             self._progress = replace(self._progress, settled="")
         elif self._read_backs == 1:
@@ -213,7 +225,7 @@ class Feed:
             return
         tally = self._ledger.tally()
         close = (tally.complete and not self._entry.unfinished) or self._errand.final
-        self._destination.settle(tally, close)
+        self._closed_now |= self._destination.settle(tally, close) and not self._progress.closed
         self._progress = replace(self._progress, settled=digest(tally.rows), closed=close)
 
     def _save_progress(self) -> None:
@@ -223,6 +235,12 @@ class Feed:
         if progress != self._saved:
             save_progress(self._errand.stored, self._entry, self._errand.name, progress)
         self._progress = self._saved = progress
+
+    def say_what_was_done(self) -> None:
+        done = [f"sent {plural(len(self._sent_now), 'row')}"] if self._sent_now else []
+        done += ["closed the experiment"] if self._closed_now else []
+        if done:
+            self._errand.say(f"{self._where}: {' and '.join(done)}.")
 
     def close(self) -> None:
         self._receipts.close()

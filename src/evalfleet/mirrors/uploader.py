@@ -23,11 +23,16 @@ class Uploader:
     """For the holder of the execution's lock."""
 
     def __init__(
-        self, stored: StoredExecution, say: Say, final: bool = False, verify: bool = False
+        self,
+        stored: StoredExecution,
+        say: Say,
+        final: bool = False,
+        verify: bool = False,
+        syncing: bool = False,
     ) -> None:
         self._stored = stored
         self._couriers = [
-            _Courier(name, stored.reopened(), say, final, verify)
+            _Courier(name, stored.reopened(), say, final, verify, syncing)
             for name in stored.execution.job.mirrors
         ]
 
@@ -70,14 +75,14 @@ class Uploader:
 
 def sync(stored: StoredExecution, final: bool = False, verify: bool = False) -> dict[str, int]:
     """Send what the mirrors lack. Returns how many rows each model still has unsent."""
-    return Uploader(stored, tell, final, verify).finish()
+    return Uploader(stored, tell, final, verify, syncing=True).finish()
 
 
 class _Courier(threading.Thread):
     """Takes turns between the models of one mirror."""
 
     def __init__(
-        self, name: str, stored: StoredExecution, say: Say, final: bool, verify: bool
+        self, name: str, stored: StoredExecution, say: Say, final: bool, verify: bool, syncing: bool
     ) -> None:
         super().__init__(name=name, daemon=True)
         self.ending = threading.Event()
@@ -87,13 +92,15 @@ class _Courier(threading.Thread):
         self._say = say
         self._feeds: dict[str, Feed] = {}
         self._troubles: set[str] = set()
-        mirror = open_mirror(name, stored, say, self.cancelled)
+        mirror = open_mirror(name, stored, say, self.cancelled, syncing)
         pause = Caller(name, cancelled=self.cancelled).pause
-        self._errand = Errand(name, mirror, stored, say, pause, final, verify)
+        self._errand = Errand(name, mirror, stored, say, pause, final, verify, syncing)
 
     def run(self) -> None:
         try:
             self._serve()
+            for feed in self._feeds.values() if self._errand.syncing else ():
+                feed.say_what_was_done()
         except Cancelled:
             return
         finally:

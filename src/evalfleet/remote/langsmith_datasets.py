@@ -64,18 +64,20 @@ def list_examples(
 
 
 def put_examples(
-    service: LangSmith, dataset_id: str, examples: Iterable[RemoteExample]
+    service: LangSmith, dataset_id: str, examples: Iterable[RemoteExample], only_add: bool = False
 ) -> Counter[Outcome]:
     """Add the examples that the dataset lacks and update those that differ. Ids must be unique."""
     service.info()
     outcomes: Counter[Outcome] = Counter()
     remaining = iter(examples)
     while batch := list(islice(remaining, _BATCH)):
-        outcomes.update(_put_batch(service, dataset_id, batch))
+        outcomes.update(_put_batch(service, dataset_id, batch, only_add))
     return outcomes
 
 
-def _put_batch(service: LangSmith, dataset_id: str, batch: list[RemoteExample]) -> list[Outcome]:
+def _put_batch(
+    service: LangSmith, dataset_id: str, batch: list[RemoteExample], only_add: bool
+) -> list[Outcome]:
     outcomes: dict[str, Outcome] = {}
 
     def write(client: Any) -> None:
@@ -83,7 +85,7 @@ def _put_batch(service: LangSmith, dataset_id: str, batch: list[RemoteExample]) 
         params = {"dataset": dataset_id, "id": [example.id for example in batch], "limit": _BATCH}
         held = {item["id"]: item for item in service.request_once("GET", "/examples", None, params)}
         new = [example for example in batch if example.id not in held]
-        changed = [e for e in batch if e.id in held and _differs(e, held[e.id])]
+        changed = [e for e in batch if e.id in held and not only_add and _differs(e, held[e.id])]
         outcomes.update({example.id: "added" for example in new})
         outcomes.update({example.id: "updated" for example in changed})
         if new:
@@ -98,8 +100,12 @@ def _put_batch(service: LangSmith, dataset_id: str, batch: list[RemoteExample]) 
         if error.status not in (409, 413) or (len(batch) == 1 and error.status == 413):
             raise
         if len(batch) > 1:
-            return [kind for one in batch for kind in _put_batch(service, dataset_id, [one])]
+            return [
+                kind for one in batch for kind in _put_batch(service, dataset_id, [one], only_add)
+            ]
         # It is there, though reads do not show it yet.
+        if only_add:
+            return ["unchanged"]
         update = _update(batch[0], {})
         service.call(lambda client: client.update_examples(dataset_id=dataset_id, updates=[update]))
     return [outcomes.get(example.id, "unchanged") for example in batch]

@@ -5,7 +5,7 @@ only that one of its items was known. This sends the same requests and looks at 
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -18,7 +18,7 @@ from evalfleet.remote.service import ServiceError
 
 _encode = msgspec.json.Encoder().encode
 _OWN_PARTS = ("inputs", "outputs", "extra", "error")
-_TOO_LARGE = {"omitted": "LangSmith refused this as too large. `evalfleet export` has it."}
+TOO_LARGE = {"omitted": "LangSmith refused this as too large. `evalfleet export` has it."}
 
 
 @dataclass(slots=True)
@@ -37,7 +37,10 @@ class Item:
 
 
 class Ingest:
-    def __init__(self, service: LangSmith, project_id: str) -> None:
+    def __init__(
+        self, service: LangSmith, project_id: str, on_too_large: Callable[[], None]
+    ) -> None:
+        self._on_too_large = on_too_large
         self._service = service
         self._project_id = project_id
         config = service.info().get("batch_ingest_config") or {}
@@ -85,8 +88,9 @@ class Ingest:
         if len(batch) > 1:
             return [batch[: len(batch) // 2], batch[len(batch) // 2 :]]
         item = batch[0]
-        if error.status == 413 and item.kind == "post" and item.body["inputs"] is not _TOO_LARGE:
-            return [[Item("post", item.body | {"inputs": _TOO_LARGE, "outputs": _TOO_LARGE})]]
+        if error.status == 413 and item.kind == "post" and item.body["inputs"] is not TOO_LARGE:
+            self._on_too_large()
+            return [[Item("post", item.body | {"inputs": TOO_LARGE, "outputs": TOO_LARGE})]]
         if error.status != 409:
             self._refused[item.body["trace_id"]] = error
         return []

@@ -17,9 +17,11 @@ class LangSmithMirror:
     title = "LangSmith"
     replaces_rows = False
 
-    def __init__(self, stored: StoredExecution, say: Say, cancelled: threading.Event) -> None:
+    def __init__(
+        self, stored: StoredExecution, say: Say, cancelled: threading.Event, syncing: bool = False
+    ) -> None:
         self._workspace = Workspace(stored, say, cancelled)
-        self._datasets = Datasets(self._workspace)
+        self._datasets = Datasets(self._workspace, syncing)
         self._unreadable: set[str] = set()  # the folders of entries
         self._down: ServiceError | None = None
 

@@ -4,14 +4,15 @@ import math
 import time
 from contextlib import closing
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 from uuid import uuid4
 
 from msgspec.structs import replace
 
 from evalfleet.errors import JobError
-from evalfleet.mirrors.base import Json
+from evalfleet.mirrors.base import NOT_FOUND, Json
 from evalfleet.mirrors.langsmith.examples import Datasets
+from evalfleet.mirrors.langsmith.ownership import judged_by_another, objection
 from evalfleet.mirrors.langsmith.payloads import as_object, feedback_content
 from evalfleet.mirrors.langsmith.plan import ROOT
 from evalfleet.mirrors.langsmith.workspace import Workspace, metadata_of
@@ -29,6 +30,7 @@ from evalfleet.records import (
 )
 from evalfleet.remote.langsmith import parse_time
 from evalfleet.remote.langsmith_datasets import list_examples
+from evalfleet.remote.langsmith_ingest import TOO_LARGE
 from evalfleet.remote.langsmith_runs import RunQuery, list_feedback, run_pages
 from evalfleet.store import codec
 from evalfleet.store.ledger import Step
@@ -54,32 +56,43 @@ class Adoption:
         self._entry = replace(entry, limit=None)  # a limit may be lifted later
         self._experiment = experiment
         self._launch: str | None = None
+        self._passed_over = 0
 
     def run(self) -> None:
         workspace, experiment = self._workspace, self._experiment
         project = workspace.find_project(experiment.id, experiment.name)
         if project is None:
             workspace.say(
-                f"{experiment.name} no longer exists in LangSmith. "
-                "It is made anew if there are rows to send."
+                f"{experiment.name} {NOT_FOUND}. "
+                "It is made anew in LangSmith if there are rows to send."
             )
             name = experiment.name
             name = f"{experiment.prefix}-{short_id()}" if is_uuid(name) else name
             project = {"id": str(uuid4()), "name": name}
+        elif why := objection(project, workspace.stored.execution.job, self._entry):
+            self._refuse(why)
         else:
             self._import(project)
         found = replace(experiment, id=project["id"], name=project["name"], unread=False)
         workspace.stored.save_experiment(self._entry, found)
 
+    def _refuse(self, why: str) -> NoReturn:
+        """Lets go of the name first, so that the run which it belongs to can still have it."""
+        stored, experiment = self._workspace.stored, self._experiment
+        if stored.last_position(self._entry) < 0:
+            with closing(stored.open(self._entry, "experiment")) as stream:
+                stream.replace([])
+            raise JobError(why)
+        name = f"{experiment.prefix}-{short_id()}"
+        own = replace(experiment, id=str(uuid4()), name=name, unread=False)
+        stored.save_experiment(self._entry, own)
+        raise JobError(f"{why} `evalfleet sync` sends the rows made here to a new one, {name}.")
+
     def _import(self, project: Json) -> None:
         entry, stored = self._entry, self._workspace.stored
-        dataset_id = project.get("reference_dataset_id")
-        if not dataset_id or entry.dataset.remote_id not in (None, dataset_id):
-            raise JobError(
-                f"{project['name']} in LangSmith is not an experiment on "
-                f"{stored.execution.job.dataset}. Name the dataset that it began on, or start "
-                "a new experiment with `evalfleet run`."
-            )
+        dataset_id = project["reference_dataset_id"]
+        self._distrusted = set(self._experiment.distrusted_scores)
+        self._distrusted.update(judged_by_another(project, stored.execution.job))
         link = self._datasets.link(
             dataset_id, entry, self._datasets.holds_our_copy(dataset_id, entry)
         )
@@ -97,6 +110,14 @@ class Adoption:
     def _say_what_was_found(self, name: str) -> None:
         receipts = self._receipts.rows.values()
         self._workspace.say(f"Found {plural(len(receipts), 'finished run')} in {name}.")
+        if self._passed_over:
+            self._workspace.say(
+                f"Left out {plural(self._passed_over, 'older run')} of the same examples: the "
+                "newest counts here, while LangSmith's averages count them all."
+            )
+        if self._distrusted:
+            names = ", ".join(sorted(self._distrusted))
+            self._workspace.say(f"Its scores for {names} are another judge's, and are made again.")
         if others := sum(receipt.other_answer for receipt in receipts):
             self._workspace.say(
                 f"{plural(others, 'row')} got another answer here while the experiment could not "
@@ -108,6 +129,8 @@ class Adoption:
         number = self._numbers.get(run.get("reference_example_id", ""))
         if not finished or run.get("error") or number is None:
             return False
+        if _output(run) is None:  # hidden or dropped, so scoring it would give a false zero
+            return False
         return _was_asked(run, self._ledger.roster.example(number))
 
     def _import_runs(self, runs: list[Json]) -> None:
@@ -115,15 +138,17 @@ class Adoption:
         listed = list_feedback(self._workspace.service, list(feedback))
         for item in sorted(filter(_is_automatic, listed), key=_standing):
             feedback[item["run_id"]][item["key"]] = item
-        # Of two runs on one example, the one with more scores saves more.
-        for run in sorted(runs, key=lambda run: -len(self._scores(run, feedback[run["id"]]))):
+
+        def rank(run: Json) -> tuple[float, int]:
+            return parse_time(run["start_time"]).timestamp(), len(feedback[run["id"]])
+
+        for run in sorted(runs, key=rank, reverse=True):  # pages, too, come newest first
             self._import_run(run, feedback[run["id"]])
 
     def _import_run(self, run: Json, feedback: Feedback) -> None:
         scores, output = self._scores(run, feedback), _output(run)
-        if output is None and len(scores) < len(self._entry.scorers):
-            return  # hidden or missing, so scoring it would give a false zero
         if (number := self._row_for(run)) is None:
+            self._passed_over += 1
             return
         row = self._ledger.row(number)
         ours = row.answer if self._ledger.answers[number] == Step.DONE else None
@@ -177,7 +202,7 @@ class Adoption:
         return {
             name: (float(item["score"]), self._clean(item.get("comment") or None))
             for name in self._ledger.scores
-            if (item := feedback.get(name)) and _has_score(item)
+            if name not in self._distrusted and (item := feedback.get(name)) and _has_score(item)
         }
 
     def _edited_since(self, run: Json) -> bool:
@@ -247,8 +272,10 @@ def _was_asked(run: Json, example: Example) -> bool:
 
 
 def _output(run: Json) -> Any:
-    outputs = run.get("outputs") or None
-    return outputs["output"] if outputs and list(outputs) == ["output"] else outputs
+    outputs = run.get("outputs")
+    if not outputs or outputs == TOO_LARGE:
+        return None
+    return outputs["output"] if list(outputs) == ["output"] else outputs
 
 
 def _is_automatic(feedback: Json) -> bool:

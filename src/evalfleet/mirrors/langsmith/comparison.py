@@ -1,11 +1,12 @@
 """Reading an experiment back and holding it against the store."""
 
+from collections import Counter
 from collections.abc import Iterable
 from itertools import islice
 
 from msgspec.structs import replace
 
-from evalfleet.mirrors.base import Json
+from evalfleet.mirrors.base import Json, ReadBack
 from evalfleet.mirrors.langsmith.payloads import feedback_of, run_id
 from evalfleet.mirrors.langsmith.plan import ROOT, UNSURE, feedback_id, new_receipt
 from evalfleet.mirrors.langsmith.workspace import Workspace
@@ -17,32 +18,51 @@ from evalfleet.support.hashing import digest
 from evalfleet.support.text import plural
 
 _ROWS_AT_ONCE = 50
+_OTHER_RUNS = "(errored, superseded or from another program). LangSmith cannot remove them."
+_OTHER_ANSWER = (
+    "with another answer than the one stored here, and its scores. Runs cannot be amended."
+)
+_DOUBLED = (
+    "with a second score under the same key. LangSmith averages both: delete the other there."
+)
 
 
 def compare(
     workspace: Workspace, entry: Entry, receipts: Receipts, rows: Iterable[Row]
-) -> list[Receipt]:
+) -> ReadBack:
     assert receipts.home
     query = RunQuery(receipts.home.id, fields=["parent_run_id"], page_size=1000)
     is_root = {run["id"]: "parent_run_id" not in run for run in list_runs(workspace.service, query)}
     differing = []
+    other_answers = doubled = 0
     remaining = iter(rows)
     while batch := list(islice(remaining, _ROWS_AT_ONCE)):
         held = [receipts.rows[row.example.id, row.repeat] for row in batch]
         run_ids = [receipt.run_id or receipt.attempt_id for receipt in held]
         feedback = {item["id"]: item for item in list_feedback(workspace.service, run_ids)}
-        for row, receipt in zip(batch, held, strict=True):
+        scores = Counter(
+            (item["run_id"], item["key"])
+            for item in feedback.values()
+            if item.get("score") is not None
+        )
+        for row, receipt, remote_id in zip(batch, held, run_ids, strict=True):
             truer = _as_read(row, receipt, is_root, feedback, receipts.home.salt)
             if truer != receipt:
                 differing.append(replace(truer, state=""))
+            elif receipt.other_answer:
+                other_answers += 1
+            elif any(scores[remote_id, key] > 1 for key in feedback_of(row)):
+                doubled += 1
     ours = {receipt.run_id or receipt.attempt_id for receipt in receipts.rows.values()}
     others = sum(root and remote_id not in ours for remote_id, root in is_root.items())
-    if others and not differing:
-        workspace.say(
-            f"{entry.model} in LangSmith: {plural(others, 'other run')} (errored, superseded or "
-            "from another program). LangSmith cannot remove them."
-        )
-    return differing
+    for count, noun, remark in (
+        (others, "other run", _OTHER_RUNS),
+        (other_answers, "row", _OTHER_ANSWER),
+        (doubled, "row", _DOUBLED),
+    ):
+        if count and not differing:
+            workspace.say(f"{entry.model} in LangSmith: {plural(count, noun)} {remark}")
+    return ReadBack(differing, beyond_mending=other_answers + doubled)
 
 
 def _as_read(

@@ -1,5 +1,6 @@
 """One model's experiment: making it, filling it, closing it."""
 
+import math
 import time
 from collections.abc import Iterable
 from contextlib import closing
@@ -9,19 +10,22 @@ from uuid import uuid4
 
 from msgspec.structs import replace
 
-from evalfleet.mirrors.base import Json, counts, describe, iso_time
+from evalfleet.mirrors.base import Json, ReadBack, counts, describe, iso_time
 from evalfleet.mirrors.langsmith.comparison import compare
 from evalfleet.mirrors.langsmith.examples import Datasets, Link, selection
 from evalfleet.mirrors.langsmith.payloads import WITHDRAWN, RunWriter
-from evalfleet.mirrors.langsmith.plan import is_old, plan_row
+from evalfleet.mirrors.langsmith.plan import plan_row
 from evalfleet.mirrors.langsmith.workspace import SALT_KEY, Workspace, metadata_of
-from evalfleet.mirrors.receipts import Receipt, Receipts
+from evalfleet.mirrors.receipts import Receipts
 from evalfleet.records import Entry, Experiment, Pruned, Tally
 from evalfleet.remote.langsmith_ingest import Ingest, Item
 from evalfleet.remote.service import ServiceError
 from evalfleet.store.codec import read_results
 from evalfleet.store.ledger import Row
 from evalfleet.support.ids import is_uuid, short_id
+
+_RECENT_S = 300  # no server is taken to refuse a run this young for its age
+_NEARLY_A_DAY_S = 23 * 3600
 
 
 class LangSmithDestination:
@@ -37,7 +41,7 @@ class LangSmithDestination:
         self._datasets = datasets
         self._entry = entry
         self._receipts = receipts
-        self._redate = False  # the server has refused a run for its age
+        self._age_limit = math.inf  # a guess, once the server has refused a run for its age
         self._waited_in_vain = False  # for feedback to appear; its run may have expired
 
     def open(self, thorough: bool) -> None:
@@ -61,7 +65,7 @@ class LangSmithDestination:
             self._datasets.upload(dataset_id, self._entry)
             self._receipts.live_at(replace(home, examples=selection(self._entry)))
         self._link = self._datasets.link(dataset_id, self._entry, our_copy)
-        self._ingest = Ingest(self._workspace.service, home.id)
+        self._ingest = Ingest(self._workspace.service, home.id, self._workspace.say_too_large)
         job, model = self._stored.execution.job, self._entry.model
         is_chat = any(spec.id == model and job.is_chat(spec) for spec in job.models)
         self._writer = RunWriter(
@@ -74,7 +78,10 @@ class LangSmithDestination:
         if entry.dataset.remote_version:
             metadata["dataset_version"] = entry.dataset.remote_version
         if deleted:
-            self._workspace.say(f"{experiment.name} no longer exists in LangSmith. Making it anew.")
+            self._workspace.say(
+                f"{experiment.name} was not found in LangSmith (deleted, or sent to another "
+                "endpoint or workspace). Making it anew."
+            )
             metadata[SALT_KEY] = short_id()
         body = {
             "id": experiment.id if is_uuid(experiment.id) and not deleted else str(uuid4()),
@@ -106,28 +113,35 @@ class LangSmithDestination:
 
     def send(self, rows: list[Row]) -> list[str | None]:
         # One old row finds out whether the server has an age limit, so that a batch need not.
-        probe = len(rows) > 1 and not self._redate and _is_old(rows[0])
+        probe = len(rows) > 1 and _RECENT_S < _age(rows[0]) < self._age_limit
         parts = [rows[:1], rows[1:]] if probe else [rows]
         errors = [error for part in parts for error in self._send_whatever_their_age(part)]
         return [str(error) if error else None for error in errors]
 
     def _send_whatever_their_age(self, rows: list[Row]) -> list[ServiceError | None]:
-        errors = self._send(rows, self._redate)
-        late = [n for n, error in enumerate(errors) if error and _is_old(rows[n])]
-        if late and not self._redate:
-            for n, error in zip(late, self._send([rows[n] for n in late], True), strict=True):
-                errors[n] = error
-            self._redate = any(errors[n] is None for n in late)
-            if self._redate:
+        errors = self._send(rows, self._age_limit)
+        late = [
+            n
+            for n, error in enumerate(errors)
+            if error and error.status in (400, 422) and _RECENT_S < _age(rows[n]) < self._age_limit
+        ]
+        again = self._send([rows[n] for n in late], _RECENT_S) if late else []
+        for n, error in zip(late, again, strict=True):
+            errors[n] = error
+        if ages := [_age(rows[n]) for n in late if errors[n] is None]:
+            if self._age_limit == math.inf:
                 self._workspace.say(
                     f"LangSmith refuses runs as old as those of {self._entry.model}. They are "
                     "dated now, with true_start_time in their metadata."
                 )
+            # Guess low, or each later batch would be refused in its turn.
+            self._age_limit = _NEARLY_A_DAY_S if min(ages) > _NEARLY_A_DAY_S else min(ages) / 2
         return errors
 
-    def _send(self, rows: list[Row], redate: bool) -> list[ServiceError | None]:
+    def _send(self, rows: list[Row], age_limit: float) -> list[ServiceError | None]:
+        too_old = time.time() - age_limit
         plans = [
-            plan_row(row, self._receipts.of(row), self._writer, self._link(row.example.id), redate)
+            plan_row(row, self._receipts.of(row), self._writer, self._link(row.example.id), too_old)
             for row in rows
         ]
         for plan in plans:
@@ -174,7 +188,7 @@ class LangSmithDestination:
             return False
         return True
 
-    def settle(self, tally: Tally, close: bool) -> None:
+    def settle(self, tally: Tally, close: bool) -> bool:
         service, path = self._workspace.service, f"/sessions/{self._writer.project_id}"
         project = service.request("GET", path)
         metadata = metadata_of(project) | describe(self._stored.execution, self._entry)
@@ -187,13 +201,14 @@ class LangSmithDestination:
         if close:
             body["end_time"] = iso_time(time.time())
         service.request("PATCH", path, body)
+        return close
 
-    def compare(self, rows: Iterable[Row]) -> list[Receipt]:
+    def compare(self, rows: Iterable[Row]) -> ReadBack:
         return compare(self._workspace, self._entry, self._receipts, rows)
 
 
-def _is_old(row: Row) -> bool:
-    return row.answer is not None and is_old(row.answer.started_at)
+def _age(row: Row) -> float:
+    return time.time() - row.answer.started_at if row.answer else 0
 
 
 def _hidden_parts() -> tuple[str, ...]:

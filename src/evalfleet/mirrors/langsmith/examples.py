@@ -1,11 +1,15 @@
 """Which LangSmith dataset an entry's rows belong to, and which example each one is."""
 
 import heapq
+import re
+import time
 from collections import defaultdict
 from collections.abc import Callable
+from datetime import datetime
 from itertools import count, islice
 
-from evalfleet.mirrors.base import Json, dataset_title
+from evalfleet.errors import JobError
+from evalfleet.mirrors.base import Json, dataset_title, iso_time
 from evalfleet.mirrors.langsmith.workspace import Workspace
 from evalfleet.records import Entry, Example
 from evalfleet.remote.langsmith_datasets import (
@@ -22,14 +26,18 @@ from evalfleet.support.text import plural
 Link = Callable[[str], str | None]  # from our id of an example to LangSmith's
 
 _MARK = "Uploaded by evalfleet"
+_SOURCE = re.compile(r", last from (\S+) as of (\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d) UTC")
 _ID_KEY = "evalfleet_id"
 _INPUTS_KEY = "evalfleet_inputs"
 _SAMPLE = 100
 
 
 class Datasets:
-    def __init__(self, workspace: Workspace) -> None:
+    def __init__(self, workspace: Workspace, syncing: bool) -> None:
         self._workspace = workspace
+        # A run has only just read its file. What `sync` sends may be as old as the execution.
+        created = datetime.fromisoformat(workspace.stored.execution.created_at).timestamp()
+        self._read_at = iso_time(created if syncing else time.time())[:19]
         self._chosen: dict[str, str] = {}  # dataset ids, by stream
         self._uploaded: set[tuple[str, str]] = set()
 
@@ -39,9 +47,16 @@ class Datasets:
         A local file keeps to the dataset of its name through edits. Where that name is taken by
         other data, it gets "name (2)", and so on.
         """
-        if entry.dataset.remote_id:
-            return entry.dataset.remote_id
         title = dataset_title(self._workspace.stored.execution.job)
+        if remote_id := entry.dataset.remote_id:
+            if self._find(remote_id) is None:
+                raise JobError(
+                    f"The dataset '{title}' was not found in LangSmith (deleted, or at another "
+                    "endpoint or workspace), so no experiment can be made on it."
+                )
+            return remote_id
+        if (chosen := self._chosen.get(entry.dataset.stream)) and self._find(chosen) is None:
+            del self._chosen[entry.dataset.stream]
         names = (title if n == 1 else f"{title} ({n})" for n in count(1))
         while entry.dataset.stream not in self._chosen:
             dataset = ensure_dataset(self._workspace.service, next(names), _MARK)
@@ -68,16 +83,51 @@ class Datasets:
     def holds_our_copy(self, dataset_id: str, entry: Entry) -> bool:
         if entry.dataset.remote_id:
             return False
-        known = self._chosen.get(entry.dataset.stream) == dataset_id
-        return known or _is_ours(self._workspace.service.request("GET", f"/datasets/{dataset_id}"))
+        return _is_ours(self._require(dataset_id, entry))
+
+    def _find(self, dataset_id: str) -> Json | None:
+        dataset: Json | None = self._workspace.service.find(f"/datasets/{dataset_id}")
+        return dataset
+
+    def _require(self, dataset_id: str, entry: Entry) -> Json:
+        if dataset := self._find(dataset_id):
+            return dataset
+        stored = self._workspace.stored
+        experiment = stored.experiment(entry)
+        assert experiment
+        raise JobError(
+            f"The dataset of {experiment.name}, for {stored.execution.job.dataset}, was deleted in "
+            "LangSmith, and an experiment cannot move to another. Delete that experiment too, and "
+            "`evalfleet sync` makes both anew."
+        )
 
     def upload(self, dataset_id: str, entry: Entry) -> None:
-        if (dataset_id, selection(entry)) not in self._uploaded:
-            roster = self._workspace.stored.roster(entry)
-            local = map(roster.example, range(len(roster)))
-            examples = (self._remote(dataset_id, example, entry) for example in local)
-            put_examples(self._workspace.service, dataset_id, examples)
-            self._uploaded.add((dataset_id, selection(entry)))
+        if (dataset_id, selection(entry)) in self._uploaded:
+            return
+        dataset = self._require(dataset_id, entry)
+        outdated = self._is_outdated(dataset)
+        if not outdated:
+            self._sign(dataset)
+        roster = self._workspace.stored.roster(entry)
+        local = map(roster.example, range(len(roster)))
+        examples = (self._remote(dataset_id, example, entry) for example in local)
+        put_examples(self._workspace.service, dataset_id, examples, only_add=outdated)
+        self._uploaded.add((dataset_id, selection(entry)))
+
+    def _is_outdated(self, dataset: Json) -> bool:
+        """Whether another execution has uploaded a later reading of the file."""
+        last = _SOURCE.search(dataset.get("description") or "")
+        return bool(last and last[1] != self._workspace.stored.id and last[2] > self._read_at)
+
+    def _sign(self, dataset: Json) -> None:
+        before = dataset["description"]
+        last = _SOURCE.search(before)
+        read_at = max(self._read_at, last[2] if last else "")
+        source = f", last from {self._workspace.stored.id} as of {read_at} UTC"
+        signed = _MARK + source + _SOURCE.sub("", before).removeprefix(_MARK)
+        if signed != before:
+            path = f"/datasets/{dataset['id']}"
+            self._workspace.service.request("PATCH", path, {"description": signed})
 
     def _remote(self, dataset_id: str, example: Example, entry: Entry) -> RemoteExample:
         outputs = example.reference
@@ -90,7 +140,10 @@ class Datasets:
         )
 
     def version(self, dataset_id: str, entry: Entry) -> str | None:
-        return entry.dataset.remote_version or dataset_version(self._workspace.service, dataset_id)
+        """None where the latest version is a later execution's."""
+        if entry.dataset.remote_version or self._is_outdated(self._require(dataset_id, entry)):
+            return entry.dataset.remote_version
+        return dataset_version(self._workspace.service, dataset_id)
 
     def link(self, dataset_id: str, entry: Entry, our_copy: bool) -> Link:
         if entry.dataset.remote_id:

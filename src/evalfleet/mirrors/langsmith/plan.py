@@ -28,7 +28,6 @@ from evalfleet.support.ids import derived_id
 
 ROOT = "root"
 UNSURE = "?"
-_OLD_S = 23 * 3600
 
 
 @dataclass
@@ -39,10 +38,6 @@ class Plan:
     items: list[Item] = field(default_factory=list)
     updates: list[Json] = field(default_factory=list)  # whole feedback, in case it is not there
     withdrawals: list[str] = field(default_factory=list)  # feedback ids
-
-
-def is_old(started_at: float) -> bool:
-    return started_at < time.time() - _OLD_S
 
 
 def feedback_id(receipt: Receipt, key: str) -> str:
@@ -63,9 +58,9 @@ def new_receipt(row: Row, salt: str) -> Receipt:
 
 
 def plan_row(
-    row: Row, before: Receipt | None, writer: RunWriter, example_id: str | None, redate: bool
+    row: Row, before: Receipt | None, writer: RunWriter, example_id: str | None, too_old: float
 ) -> Plan:
-    """With `redate`, runs too old for the server are dated now, and note their true time."""
+    """Runs that began before `too_old` are dated now, and note their true time."""
     answer = row.answer
     assert answer
     withdrawals = []
@@ -75,7 +70,7 @@ def plan_row(
         before = new_receipt(row, writer.salt)
     intent = replace(before, state="")
     start = answer.started_at if intent.run_start is None else intent.run_start
-    if redate and ROOT not in intent.spans and is_old(start):
+    if start < too_old and ROOT not in intent.spans:
         intent.run_start = start = time.time()
     root = Place.under(None, intent.run_id or intent.attempt_id, start)
     plan = Plan(root.id, intent, replace(intent, state=state_of(row)), withdrawals=withdrawals)
@@ -87,7 +82,7 @@ def plan_row(
     for score in row.scores:
         if score.spans and score.spans[0].id not in intent.spans and not intent.imported:
             began = score.spans[0].started_at
-            shift = (time.time() if redate and is_old(began) else max(began, start)) - began
+            shift = (time.time() if began < too_old else max(began, start)) - began
             _add_call(plan, score.spans[0].id, _unbilled(score.spans), writer, root, shift)
     _add_feedback(plan, feedback_of(row), writer, root)
     return plan

@@ -20,10 +20,19 @@ class Workspace:
         providers = stored.execution.job.providers.values()
         self.scrubber = Scrubber(provider.api_key_env for provider in providers)
         self._cancelled = cancelled
+        self._said_too_large = False
 
     @cached_property
     def service(self) -> LangSmith:
         return LangSmith(cancelled=self._cancelled)
+
+    def say_too_large(self) -> None:
+        if not self._said_too_large:
+            self._said_too_large = True
+            self.say(
+                "LangSmith refuses some runs as too large, so they go without their inputs and "
+                "outputs. `evalfleet export` has them."
+            )
 
     def find_project(self, project_id: str, name: str) -> Json | None:
         found = self.service.find(f"/sessions/{project_id}") if is_uuid(project_id) else None

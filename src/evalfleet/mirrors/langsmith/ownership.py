@@ -1,0 +1,33 @@
+"""Whether an experiment that was begun elsewhere measured what this job measures."""
+
+from evalfleet.job import Job
+from evalfleet.mirrors.base import Json, judges_of
+from evalfleet.mirrors.langsmith.workspace import metadata_of
+from evalfleet.records import Entry
+from evalfleet.support.text import one_line
+
+_OR_START = "or start a new experiment with `evalfleet run`."
+
+
+def objection(project: Json, job: Job, entry: Entry) -> str | None:
+    """Why its answers cannot stand for this entry's. What its metadata leaves out is no reason."""
+    told, it = metadata_of(project), f"{one_line(project['name'])} in LangSmith"
+    dataset_id = project.get("reference_dataset_id")
+    if not dataset_id or entry.dataset.remote_id not in (None, dataset_id):
+        advice = f"Name the dataset that it began on, {_OR_START}"
+        return f"{it} is not an experiment on {job.dataset}. {advice}"
+    model, node = told.get("model"), told.get("node")
+    if model and model not in (entry.model, entry.model.partition("/")[2]):
+        advice = f"Name that model or another experiment, {_OR_START}"
+        return f"{it} belongs to the model {one_line(str(model))}, not to {entry.model}. {advice}"
+    if node and node != job.node:
+        ours = f"the node {job.node}" if job.node else "no node"
+        advice = f"Name that node, {_OR_START}"
+        return f"{it} ran the node {one_line(str(node))}, and this job names {ours}. {advice}"
+    return None
+
+
+def judged_by_another(project: Json, job: Job) -> list[str]:
+    """The job's judges, by scorer name, if the experiment says that it had others."""
+    theirs = metadata_of(project).get("judge")
+    return [judge.name for judge in job.judge] if theirs and theirs != judges_of(job) else []
