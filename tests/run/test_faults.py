@@ -23,6 +23,8 @@ def test_passing_faults_are_retried(project, server):
         lambda: {"error": {"message": "upstream broke", "code": 502}},
         lambda: {"choices": []},
         lambda: {"choices": [{"error": {"message": "mid-stream"}, "message": {"content": "1"}}]},
+        lambda: completion("half an ans", finish="abort"),
+        lambda: completion("", finish=None),
         lambda: web.Response(text="<html>maintenance</html>"),
     ]
     server.script = lambda call: faults[number(call)]() if call.nth == 1 else add(call)
@@ -162,3 +164,11 @@ def test_no_part_of_an_echoed_key_is_kept(project, server):
     project.job(lab={"api_key_env": "LAB"}, retries=0)
     project.run("run", code=1, env={"LAB": key})
     assert project.rows()[0]["error"].endswith("x [key hidden]")
+
+
+def test_a_model_that_is_down_at_first_loses_no_row(project, server):
+    server.script = lambda call: error(503) if call.number <= 8 else add(call)
+    project.dataset(12)
+    project.job(concurrency=1, retries=0)
+    project.run("run")
+    assert len(server.calls) == 20

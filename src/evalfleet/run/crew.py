@@ -64,7 +64,7 @@ class Crew:
             *((ledger.scores[scoring.stamp.name], scoring.gate) for scoring in scorings),
         ):
             if gate:
-                gate.answered_before = Step.DONE in steps
+                gate.health.answered_before = Step.DONE in steps
         await self._parts.ready()
         journal = Journal(stored, ledger, new_launch(ledger.entry.model, git, conditions))
         return RowLoop(journal, asking, scorings, Scrubber.of(self._job))
@@ -82,7 +82,7 @@ class Crew:
             gate = self._model_gate(f"judge {spec.model}", spec)
         elif not is_builtin(spec):
             gate = self._gate(f"scorer {wanted.name}", spec)
-            if stamp(spec, self._job, self._shipped.sources) != wanted:
+            if stamp(spec, self._job, self._shipped.fingerprint) != wanted:
                 gate.halt(f"{spec.scorer} was edited during the run. Resume to score with it")
         return Scoring(self._parts.scorer(spec), wanted, gate)
 

@@ -88,7 +88,6 @@ class Gate:
         self.health = Health(job)
         self.halted: str | None = None
         self.wait: Wait | None = None
-        self.answered_before = False  # in an earlier run
         self.stuck = False  # a call was told to end, and goes on
         self.dearest_usd = 0.0  # of its calls; a guess until one is answered
         self.counts_tokens = pacer is not None
@@ -181,8 +180,7 @@ class Gate:
         """A halt leaves its row first in line, so one odd example must never cause it. An app's
         401 may be from a page that one example needs, and a model that has answered takes its
         parameters."""
-        has_answered = self.answered_before or self.health.answers
-        if self._is_model and (fault.kind is FaultKind.LASTING or not has_answered):
+        if self._is_model and (fault.kind is FaultKind.LASTING or not self.health.has_answered):
             return True
         self._refused_rows += not call.failed_before
         return self._refused_rows >= _REFUSED_ROWS_THAT_PARK
@@ -209,7 +207,7 @@ class Gate:
             return await self._send(call)
 
     async def _send(self, call: Call[Any]) -> None:
-        if self._throttle.rate is not None and not self.halted:
+        if self._throttle.active and not self.halted:
             await self._throttle.admit(self._sleep)
         reserved = 0.0
         if self._pacer and not self.halted:
@@ -218,7 +216,7 @@ class Gate:
             raise Halt(self.halted)
         if self._budget:
             self._budget.check()
-        self._throttle.sent()
+        ticket = self._throttle.sent()
         try:
             result = await self._timed(call)
         except Fault as fault:
@@ -227,7 +225,7 @@ class Gate:
             is_new = not call.retries_used and not call.failed_before
             self.health.failed(fault, is_new and call.answers_before == self.health.answers)
             if fault.kind is FaultKind.RATE_LIMIT:
-                self._throttle.refused(fault.retry_after)
+                self._throttle.refused(ticket, fault.retry_after, call.latency_s)
             raise
         call.result, call.fault = result, None
         self._account(call, result, reserved)

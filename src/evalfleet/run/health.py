@@ -14,16 +14,23 @@ _PROBE_INTERVAL_S = (0.5, 10)
 class Health:
     def __init__(self, job: Job) -> None:
         self.answers = 0
+        self.answered_before = False  # in an earlier run
         self.down_since: float | None = None
         self.second_chances: list[int] = []  # rows that failed only because of an outage
         self._job = job
         self._failing = 0
+        self._looked_down = False
         self._victims: list[int] = []
         self._refused_since: float | None = None
 
+    @property
+    def has_answered(self) -> bool:
+        return self.answered_before or self.answers > 0
+
     def answered(self) -> None:
         if self._victims:
-            self.second_chances += self._victims if self.down_since else []
+            was_down = self.down_since or (self._looked_down and not self.answers)
+            self.second_chances += self._victims if was_down else []
             self._victims = []
         self.answers += 1
         self._failing = 0
@@ -42,7 +49,8 @@ class Health:
             self.down_since = self.down_since or now
         elif fault.kind in _ROWS_THAT_PROVE_IT:
             self._failing += is_evidence
-            if self.answers and self._failing >= _ROWS_THAT_PROVE_IT[fault.kind]:
+            self._looked_down = self._failing >= _ROWS_THAT_PROVE_IT[fault.kind]
+            if self._looked_down and self.has_answered:
                 self.down_since = self.down_since or now
         elif self.down_since:  # a refusal of one example shows that the server is back
             self.answered()
@@ -63,7 +71,7 @@ class Health:
             return f"asked to wait {fault.retry_after:.0f} s, which is over outage_limit"
         if self._refused_since is not None and now - self._refused_since > limit:
             return f"rate limited for {limit:g} s without one answer"
-        if not self.answers:  # more likely a wrong address than an outage
+        if not self.answers and fault.kind is FaultKind.UNREACHABLE:  # a wrong address, most likely
             limit = min(limit, _FIRST_CONTACT_S_A_RETRY * self._job.retries)
         if self.down_since is not None and now - self.down_since >= limit:
             return f"no answer for {limit:g} s"
