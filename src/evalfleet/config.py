@@ -48,7 +48,13 @@ def load_env(folder: Path) -> None:
         if path.is_file():
             from dotenv import load_dotenv
 
-            load_dotenv(stream=io.StringIO(read_text(path)), override=False)
+            try:
+                load_dotenv(stream=io.StringIO(read_text(path)), override=False)
+            except ValueError:
+                raise JobError(
+                    f"{path} holds a character that this system's environment cannot. "
+                    "Remove it, or set PYTHONUTF8=1."
+                ) from None
 
 
 def build_job(settings: Mapping[str, Any], root: Path, origin: str = "The job") -> Job:

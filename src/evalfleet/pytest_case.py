@@ -1,6 +1,9 @@
 """One decorated function as a job, and whether its test passes."""
 
+import ast
 import inspect
+import re
+import textwrap
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from functools import partial
@@ -19,12 +22,32 @@ from evalfleet.run.protocol import Shipped
 from evalfleet.run.shipping import fingerprint_of
 from evalfleet.run.workspace import Workspace
 from evalfleet.support.code import IN_MEMORY, source_fingerprint
+from evalfleet.support.files import relative_to
+from evalfleet.support.hashing import digest
 from evalfleet.support.text import one_line, plural, printable, suggest
 
 _SETTINGS = (
     *("scorers", "judge", "providers", "concurrency", "repeats", "limit", "timeout", "retries"),
     *("outage_limit", "columns", "encoding", "sheet", "split", "dataset_version"),
 )
+
+
+def name_of(request: pytest.FixtureRequest) -> str:
+    """The test's id, made to depend neither on pytest's root nor on the order of parameters."""
+    path = relative_to(request.path, request.config.invocation_params.dir)
+    test, bracket, ids = request.node.nodeid.partition("::")[2].partition("[")
+    callspec = getattr(request.node, "callspec", None)
+    for name, value in callspec.params.items() if callspec else ():
+        if not isinstance(value, str):  # pytest calls a dict or an object "cfg0", by its place
+            ids = re.sub(rf"(?<![^-]){name}\d+(?![^-\]])", partial(_marked, name, value), ids)
+    return f"{path}::{test}{bracket}{ids}"
+
+
+def _marked(name: str, value: Any, by_place: re.Match[str]) -> str:
+    shown = "" if isinstance(value, set | frozenset) else ascii(value)
+    if " at 0x" in shown:  # it may hold what we cannot see, so its place must count too
+        return f"{by_place[0]}-{fingerprint_of(value)[:6]}"
+    return f"{name}-{digest([fingerprint_of(value), shown])[:6]}"
 
 
 class Case:
@@ -98,11 +121,13 @@ class Case:
             return "\n".join(lines) or None
         wanted = threshold if isinstance(threshold, Mapping) else {model.main_score: threshold}
         for name, least in wanted.items():
-            mean = model.scores[name].mean if name in model.scores else None
-            if mean is None:
+            score = model.scores.get(name or "")
+            if score is None or score.mean is None:
                 lines.append(f"There is no score '{name}'. {suggest(str(name), model.scores)}")
-            elif is_under(mean, least):
-                lines.append(f"{name} is {mean:.4f}, under the threshold of {least:g}.")
+            elif score.missing:
+                lines.append(f"{plural(score.missing, 'row')} got no score named '{name}'.")
+            elif is_under(score.mean, least):
+                lines.append(f"{name} is {score.mean:.4f}, under the threshold of {least:g}.")
         return "\n".join(lines) or None
 
 
@@ -123,15 +148,20 @@ def _row_function(function: "partial[Any]", grades_itself: bool) -> Callable[...
         row["inputs"] = inputs
         return function(**{name: value for name, value in row.items() if name in wanted})
 
+    silence_passes = grades_itself and _asserts(function.func)
+
+    def graded(result: Any) -> Any:
+        return True if result is None and silence_passes else result
+
     def grade(inputs: Any, **row: Any) -> Any:
         try:
-            return _passed_if_silent(call(inputs, **row))
+            return graded(call(inputs, **row))
         except (AssertionError, pytest.fail.Exception) as error:
             return _failed(error)
 
     async def grade_async(inputs: Any, **row: Any) -> Any:
         try:
-            return _passed_if_silent(await call(inputs, **row))
+            return graded(await call(inputs, **row))
         except (AssertionError, pytest.fail.Exception) as error:
             return _failed(error)
 
@@ -143,8 +173,16 @@ def _row_function(function: "partial[Any]", grades_itself: bool) -> Callable[...
     return grade if grades_itself else call
 
 
-def _passed_if_silent(result: Any) -> Any:
-    return True if result is None else result
+def _asserts(function: Callable[..., Any]) -> bool:
+    """Whether returning nothing means a pass, and not a forgotten `return`."""
+    try:
+        [definition] = ast.parse(textwrap.dedent(inspect.getsource(function))).body
+    except (OSError, SyntaxError, ValueError):
+        return False
+    nodes = list(ast.walk(definition))
+    called = " ".join(ast.unparse(node.func) for node in nodes if isinstance(node, ast.Call))
+    asserts = any(isinstance(node, ast.Assert) for node in nodes)
+    return asserts or bool(re.search("assert|fail|raises", called))
 
 
 def _failed(error: BaseException) -> dict[str, Any]:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _ROW_ARGUMENTS = ("inputs", "expected", "metadata")
 _PROPERTY = "evalfleet"
+_NAMED = pytest.StashKey[bool]()
 _NAME = pytest.StashKey[str]()
 _EVALUATIONS: pytest.StashKey[Evaluations] = pytest.StashKey()
 
@@ -43,14 +44,15 @@ def evaluation(
         @functools.wraps(function)
         def test(*instance: Any, **given: Any) -> None:
             from evalfleet.errors import EvalfleetError
-            from evalfleet.pytest_case import Case
+            from evalfleet.pytest_case import Case, name_of
 
             request = given["request"] if "request" in parameters else given.pop("request")
+            name = name_of(request)
             bound = functools.partial(function, *instance, **given)
             try:
-                case = Case(bound, request.node.nodeid, request.path.parent, source, settings)
+                case = Case(bound, name, request.path.parent, source, settings)
                 report, notes = case.run(_evaluations(request.config))
-                request.node.user_properties.append((_PROPERTY, [request.node.nodeid, *notes]))
+                request.node.user_properties.append((_PROPERTY, [name, *notes]))
                 failure = case.failure(report, notes, threshold)
             except EvalfleetError as error:
                 failure = str(error)
@@ -76,11 +78,12 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 @pytest.hookimpl(wrapper=True)
 def pytest_load_initial_conftests(
-    parser: pytest.Parser, args: list[str]
+    early_config: pytest.Config, parser: pytest.Parser, args: list[str]
 ) -> Generator[None, Any, Any]:
     # Whoever defines an option second fails. So we come last, and only when it is being used.
     result = yield
     if any(str(argument).partition("=")[0] == "--experiment" for argument in args):
+        early_config.stash[_NAMED] = True  # another plugin's default is no name of ours
         unknown = parser.parse_known_and_unknown_args(args)[1]
         if any(argument.partition("=")[0] == "--experiment" for argument in unknown):
             parser.getgroup("evalfleet").addoption("--experiment", metavar="NAME")
@@ -98,7 +101,7 @@ def _experiment_name(config: pytest.Config) -> str:
     given = (
         getattr(config, "workerinput", {}).get(_PROPERTY),
         config.getoption("--evalfleet-experiment"),
-        config.getoption("--experiment", None),
+        config.stash.get(_NAMED, False) and config.getoption("--experiment", None),
     )
     name = next((name for name in given if isinstance(name, str) and name), None)
     return config.stash.setdefault(_NAME, name or timestamped_name())

@@ -96,6 +96,8 @@ class Execution(Record, kw_only=True):
     provenance: Provenance
     name: str | None = None
     config: str | None = None  # the job file it began from, relative to the job's root
+    variables: dict[str, str] = {}  # the EVAL_* that overrode that file, if a worker began it
+    moved_to: str | None = None  # the store that took over from this one
     home: str = ""  # its tracker's folder, which tells projects that share a store apart
     # What names its models: the job, a tracker entry that another program wrote, or user code.
     driver: Literal["job", "tracker", "session"] = "job"

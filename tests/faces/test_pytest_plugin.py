@@ -98,6 +98,61 @@ def test_another_plugin_may_define_the_same_option(evaluations, place):
     assert evaluations.tracked()["name"] == "ours"
 
 
+def test_another_plugins_default_is_not_taken_for_a_name(evaluations):
+    option = "parser.addoption('--experiment', default='theirs')"
+    evaluations.write("conftest.py", f"def pytest_addoption(parser): {option}")
+    run_pytest(evaluations, "eval_sums.py", "-k", "graded")
+    assert evaluations.tracked()["name"] != "theirs"
+
+
+def test_reordered_parameters_keep_their_own_results(project):
+    source = """
+        import pytest
+        from evalfleet import evaluation
+        @pytest.mark.parametrize("app", APPS)
+        @evaluation([{"question": "q"}], threshold=1)
+        def test_app(inputs, app):
+            return app["good"]
+    """
+    for apps in ([{"good": True}, {"good": False}], [{"good": False}, {"good": True}]):
+        project.write("test_apps.py", source.replace("APPS", str(apps)))
+        marks = run_pytest(project, "-q", "--experiment", "prod", code=1)[:2]
+        assert marks == "".join("." if app["good"] else "F" for app in apps)
+    assert len(project.rows()) == 2
+
+
+def test_a_forgotten_return_and_a_score_for_some_rows_only_do_not_pass(project):
+    source = """
+        from evalfleet import evaluation
+        ROWS = [{"question": "a"}, {"question": "b"}]
+        @evaluation(ROWS)
+        def test_forgetful(inputs):
+            inputs["question"] == "c"
+
+        @evaluation(ROWS, threshold={"a": 1})
+        def test_patchy(inputs):
+            return {"key": inputs["question"], "score": 1}
+    """
+    project.write("test_gaps.py", source)
+    printed = run_pytest(project, code=1)
+    assert "2 failed" in printed and "1 row got no score named 'a'" in printed
+
+
+def test_ctrl_c_saves_the_calls_in_flight(project):
+    source = """
+        import asyncio, os, signal
+        from evalfleet import evaluation
+        @evaluation([{"question": str(n)} for n in range(9)], concurrency=1)
+        async def test_slow(inputs):
+            os.kill(os.getpid(), signal.SIGINT)
+            await asyncio.sleep(0.5)
+            return True
+    """
+    project.write("test_slow.py", source)
+    run_pytest(project, code=2)
+    assert len(project.records("answer")) == 1
+
+
 def test_rows_in_memory_functions_as_scorers_and_a_judge(project, server):
     server.script = lambda call: "CORRECT"
     project.write(

@@ -101,6 +101,49 @@ def test_the_worker_runs_by_hand_and_names_its_experiment_before_any_call(projec
     assert "EVAL_MODEL_ID" in project.python(WORKER, code=2).stderr
 
 
+def test_the_command_resumes_a_worker_under_the_variables_that_it_had(project, server):
+    project.job(dataset="other.csv", concurrency=1)
+    server.script = lambda call: error(401) if call.number == 4 else add(call)
+    project.python(
+        WORKER, env={"EVAL_MODEL_ID": "lab/z", "EVAL_DATASET_NAME": "data.jsonl"}, code=1
+    )
+    project.run("resume")
+    assert [call.model for call in server.calls] == ["z"] * 11
+
+
+def test_a_second_worker_on_one_new_name_is_refused(project, server):
+    project.job(concurrency=1)
+    server.script = lambda call: HANG
+    env = {"EVAL_MODEL_ID": "lab/a", "EVAL_EXPERIMENT_NAME": "mine"}
+    first = project.start(WORKER, program=(), env=env)
+    wait_until(lambda: server.calls)
+    assert f"process {first.pid}" in project.python(WORKER, env=env, code=2).stderr
+    assert len(server.calls) == 1
+
+
+def test_an_outside_execution_keeps_its_node_and_no_two_models_share_an_experiment(project):
+    tracker = ExperimentTracker(project.folder / "executions.json")
+    models, name = ["lab/gpt", "lab/gpt-mini"], "model-lab-gpt-mini-0a1b2c3d"
+    theirs = tracker.create_execution("sql", "data.jsonl", None, 1, models)
+    for model in models:
+        tracker.update_model_experiment_metadata(theirs, model, name, None)
+    project.job(node="router")
+    assert "tested the node 'sql'" in project.run("resume", code=2).stderr
+    project.job(node=None)
+    project.run("resume")
+    kept = [told["experiment_name"] == name for told in project.tracked()["models"].values()]
+    assert kept == [False, True]
+
+
+def test_fresh_leaves_an_outside_experiment_behind(project):
+    tracker = ExperimentTracker(project.folder / "executions.json")
+    theirs = tracker.create_execution(None, "data.jsonl", None, 1, ["lab/a"])
+    tracker.update_model_experiment_metadata(theirs, "lab/a", "old-0a1b2c3d", None)
+    project.job()
+    project.run("resume", "--fresh")
+    assert project.tracked()["models"]["lab/a"]["experiment_name"].startswith("model-lab-a-")
+
+
 def test_an_outside_parents_execution_is_taken_over_without_paying_again(project, server):
     project.job(concurrency=1)
     tracker = ExperimentTracker(project.folder / "executions.json")

@@ -65,6 +65,21 @@ def test_an_unnamed_experiment_is_timestamped_and_an_unfinished_evaluation_is_fa
     assert (entry["status"], entry["models"]["left"]["status"]) == ("partial", "failed")
 
 
+def test_numpy_ids_are_the_same_items_as_plain_ones(project):
+    project.write(
+        "loop.py",
+        """
+        import numpy
+        from evalfleet import Result, SessionManager
+        session = SessionManager()
+        with session.evaluation("e"):
+            session.add_results("e", [Result(n, scores=True) for n in (numpy.int64(3), 3)])
+        """,
+    )
+    project.python("loop.py")
+    assert [row["example_id"] for row in project.rows()] == ["3"]
+
+
 def test_results_may_come_from_threads_and_hold_any_error(project):
     project.write(
         "loop.py",

@@ -5,6 +5,7 @@ import threading
 
 import pytest
 
+from evalfleet import ExperimentTracker
 from tests.langsmith_server import KEY
 from tests.model_server import HANG, add, error
 from tests.project import REPOSITORY, sums, wait_until
@@ -134,6 +135,37 @@ def test_runs_that_cannot_be_fetched_are_evaluated_again_but_not_sent_again(
     assert_whole(langsmith, experiment, 30)
 
 
+def test_a_refused_name_is_left_to_the_model_that_it_belongs_to(project, server, langsmith):
+    theirs = {"reference_dataset_id": golden(langsmith, 2)["id"]}
+    experiment = langsmith.add_project("old-1", extra={"metadata": {"model": "lab/a"}}, **theirs)
+    project.job(dataset="langsmith:golden")
+    said = worker(project, 2, EXPERIMENT_NAME="old-1", MODEL_ID="lab/b").stderr
+    assert ("the model lab/a, not to lab/b" in said, server.calls) == (True, [])
+    assert not list(project.folder.glob(".evalfleet/exec_*/**/*.jsonl"))
+    worker(project, EXPERIMENT_NAME="old-1")
+    assert_whole(langsmith, experiment, 2)
+
+
+@pytest.mark.parametrize(("old_judge", "judged"), [("azureopenai_judge", 0), ("other", 1)])
+def test_scores_are_imported_only_from_the_same_judge(
+    project, server, langsmith, old_judge, judged
+):
+    dataset = golden(langsmith, 1)
+    experiment = langsmith.add_project("old-1", reference_dataset_id=dataset["id"])
+    [example] = langsmith.examples_of(dataset)
+    run = langsmith.add_run(experiment, reference_example_id=example["id"], outputs={"output": "1"})
+    langsmith.add_feedback(run, "correctness", 0)
+    tracker = ExperimentTracker(project.folder / "executions.json")
+    theirs = tracker.create_execution(None, "golden", old_judge, 1, ["lab/a"])
+    tracker.update_model_experiment_metadata(theirs, "lab/a", "old-1", experiment["id"])
+    project.job(dataset="langsmith:golden", judge="lab/judge")
+    server.script = lambda call: "CORRECT"
+    assert "LangSmith holds is imported" in project.run("resume", "--dry-run").stdout
+    project.run("resume")
+    assert [call.model for call in server.calls] == ["judge"] * judged
+    assert [item["score"] for item in langsmith.feedback_on(run)] == [judged]
+
+
 def test_kills_between_the_write_and_its_reply_leave_each_row_once(project, server, langsmith):
     langsmith.mixed_batch, langsmith.repeated_feedback = "refuse", "conflict"
     langsmith.lagging = True
@@ -182,8 +214,11 @@ def test_an_offline_run_loads_no_sdk_and_can_be_sent_later(project, server, lang
     logs = "".join(path.read_text(encoding="utf-8") for path in project.folder.rglob("*.log"))
     assert "evalfleet.store" in offline.stderr
     assert "langsmith" not in offline.stderr + logs
+    project.job(langsmith=False)
+    assert "langsmith = false" in project.run("sync", code=2).stderr
     assert langsmith.requests == []
 
+    project.job(langsmith=None)
     project.run("sync", "--final", env={"LANGSMITH_HIDE_INPUTS": "true"})
     assert [run["inputs"] for run in langsmith.runs.values()] == [{}] * 4
     [experiment] = langsmith.projects.values()

@@ -96,6 +96,15 @@ def test_new_expected_answers_scorers_and_rubrics_score_again_without_asking(fin
     assert [call.model for call in server.calls] == ["judge"] * 12
 
 
+def test_an_edit_in_a_module_on_pythons_path_scores_again(finished):
+    finished.write("checks.py", "from common import WORTH\ndef worth(output): return WORTH")
+    finished.job(scorers=["checks.py:worth"])
+    for worth in (1, 22):
+        module = finished.write("lib/common.py", f"WORTH = {worth}")
+        finished.run("resume", env={"PYTHONPATH": str(module.parent)})
+        assert finished.rows()[0]["scores"] == {"worth": worth}
+
+
 def test_a_new_endpoint_warns_and_is_recorded_for_each_attempt(finished):
     other = ModelServer()
     finished.dataset(7)

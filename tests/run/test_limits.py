@@ -43,11 +43,11 @@ def test_an_unstated_limit_is_found_with_few_refusals_and_no_row_lost(project, s
         return add(call)
 
     server.script = forty_a_second
-    project.dataset(320)
+    project.dataset(400)
     project.job(concurrency=64, retries=0)
     project.run("run")
-    assert len(accepted) == 320
-    assert len(server.calls) <= 320 * 1.25
+    assert len(accepted) == 400
+    assert len(server.calls) <= 400 * 1.25
 
 
 def test_cost_is_summed_over_attempts_with_target_and_judge_apart(project, server):
@@ -130,3 +130,11 @@ def test_calls_that_time_out_count_against_the_budget(project, server):
     project.job(budget_usd=3, timeout=0.5, concurrency=1, lab={"prices": PRICES})
     assert "counting calls that timed out" in project.run("run", code=1).stderr
     assert len(server.calls) <= 3
+
+
+def test_a_dry_run_names_the_budget_and_a_price_under_the_wrong_name(project):
+    project.dataset(1)
+    project.job(budget_usd=3, lab={"prices": PRICES | {"lab/a": PRICES["a"]}})
+    done = project.run("run", "--dry-run")
+    assert "budget of $3, of which $0.00 is spent" in done.stdout
+    assert "the price of 'lab/a' is not used. Write it as 'a'" in done.stderr

@@ -271,3 +271,17 @@ def test_an_answer_is_not_hidden_for_being_some_variables_value(project):
     rows = [{"id": "q", "question": "?", "answer": "customer-id<|endoftext|>"}]
     _, rows = run_target(project, "def answer(x): return 'customer-id<|endoftext|>'", rows=rows)
     assert rows["q"]["scores"] == {"exact": 1}
+
+
+def test_what_is_no_answer_is_an_error_and_not_a_zero(project):
+    source = """
+        RESULTS = [
+            float("nan"), object(), {"answer": None}, (n for n in "4"),
+            b"5", {"role": "assistant", "content": "6"},
+        ]
+        def answer(inputs):
+            return RESULTS[int(inputs["question"][0])]
+    """
+    _, rows = run_target(project, source, code=1)
+    assert unscored(rows) == dict.fromkeys(["q0", "q1", "q2", "q3"], "target_error")
+    assert rows["q4"]["scores"] == rows["q5"]["scores"] == {"exact": 1}

@@ -25,6 +25,8 @@ READABLE = [
     ("Correct answer: Paris. Given: Rome.\nVerdict: INCORRECT", 0),
     ("The answer is not correct.", 0),
     ("Both say 4. CORRECT", 1),
+    ("CORRECT - no detail is missing", 1),
+    ("INCORRECT. The method is fine and the first result is correct, but the sum is not.", 0),
 ]
 UNREADABLE = [
     "",
@@ -42,6 +44,12 @@ UNREADABLE = [
     '{"verdict": "correct"}\n{"verdict": "incorrect"}',
     '{"reason": "The answer is correct. But',
     "<think>CORRECT",
+    "Correct - no",
+    'It ends with:\n{"verdict": "correct"}\nThat is no answer, so it is incorrect.',
+    "The response is just:\nCORRECT\nwhich is not 4. The answer is incorrect.",
+    "Verdict: Correct\nOn reflection, final verdict: Incorrect",
+    "Correct\n\nActually, no: the answer is incorrect.",
+    "Incorrect\n\nWait, 0.5 equals 1/2, so my final verdict is correct.",
 ]
 
 

@@ -6,6 +6,7 @@ import random
 
 import pytest
 
+from evalfleet.errors import StoreError
 from evalfleet.store.urls import open_store
 from tests.model_server import HANG, add, completion
 from tests.project import wait_until
@@ -66,11 +67,11 @@ def test_any_sequence_of_operations_behaves_as_a_list(store):
 def test_a_replace_that_fails_changes_nothing(store):
     def failing():
         yield from [b"2"] * 500
-        raise RuntimeError
+        raise StoreError("damage in what is being copied")
 
     stream = store.open("exec_1", "s")
     stream.append(b"1")
-    with pytest.raises(RuntimeError):
+    with pytest.raises(StoreError):
         stream.replace(failing())
     assert records(store.open("exec_1", "s")) == [b"1"]
 

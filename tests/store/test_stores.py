@@ -55,6 +55,24 @@ def test_a_copy_is_whole_and_resumes_without_the_original(project, server):
     assert len(server.calls) == len(project.rows()) == 4
 
 
+def test_a_rebuilt_tracker_follows_a_copy_to_its_newer_results(project, server):
+    project.dataset(4)
+    project.job()
+    project.run("run", "--limit", 2)
+    project.run("copy", "--to", "sqlite://evals.db")
+    project.run("resume", "--limit", 4)
+    (project.folder / "executions.json").unlink()
+    assert len(project.rows()) == len(server.calls) == 4
+
+
+def test_a_third_partys_store_that_fails_is_named_without_a_traceback(project, redis_plugin):
+    project.dataset(1)
+    project.job(store="redis://127.0.0.1:9")
+    done = project.run("run", code=None)
+    assert done.returncode and "The store redis://127.0.0.1:9 failed" in done.stderr
+    assert not project.server.calls
+
+
 def test_a_store_may_be_passed_as_an_object(project, redis_plugin):
     project.dataset(2)
     project.job()

@@ -9,6 +9,7 @@ import trustme
 
 from evalfleet.errors import FaultKind
 from evalfleet.remote.faults import http_fault
+from evalfleet.targets.wire import split_thought
 from tests.model_server import ModelServer, completion, error
 
 KEYS = {
@@ -78,6 +79,21 @@ def test_odd_answers_are_read_and_cut_off_ones_are_counted(project, server):
     rows = project.rows()
     assert [row["output"] for row in rows] == ["", "2", "3", "4", "", "I will not", "7 \ufffd"]
     assert [row["cut_off"] for row in rows] == [True, False, False, False, True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("text", "answer"),
+    [
+        ("<think>a</think> <think>b</think>\n4", "4"),
+        ("[THINK]is it 9?[/THINK]4", "4"),
+        ("is it 9?</think>4", "4"),
+        ("Close it with `</think>`.", "Close it with `</think>`."),
+        ('{"tag": "</think>"}', '{"tag": "</think>"}'),
+        ("Write <think>a</think> first.", "Write <think>a</think> first."),
+    ],
+)
+def test_thoughts_are_taken_off_but_a_quoted_tag_stays(text, answer):
+    assert split_thought(text)[0] == answer
 
 
 def test_proxy_variables_are_honoured(project, server):

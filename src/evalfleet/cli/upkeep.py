@@ -38,4 +38,4 @@ def copy(
         if new == old:
             raise JobError(f"{stored.id} is in {to} already.")
         upkeep.copy(stored, place.store(rebase_url(to, Path.cwd(), place.home)), new)
-    show(f"Copied {stored.id} to {to}, where it now lives. What is in {old} may be deleted.")
+    show(f"Copied {stored.id} to {to}, where it now lives. {old} keeps its old copy.")

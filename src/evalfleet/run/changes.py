@@ -21,7 +21,7 @@ _CONDITION_NAMES = {"target_source": "the target's source", "endpoint": "the end
 
 def entries_for(job: Job, dataset: Snapshot, shipped: Shipped, before: list[Entry]) -> list[Entry]:
     """The job's models first, then those that it no longer names, whose results are kept."""
-    scorers = stamps(job, dataset.layout, shipped.sources)
+    scorers = stamps(job, dataset.layout, shipped.fingerprint)
     current = {entry.model: entry for entry in before if entry.state != "superseded"}
     entries = []
     for spec in job.models:

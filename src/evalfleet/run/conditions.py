@@ -1,6 +1,5 @@
 """What a model's answers depend on, by whether a resume can go on after it changes."""
 
-from pathlib import Path
 from typing import Any
 
 from evalfleet.job import Job, ModelSpec
@@ -35,7 +34,4 @@ def conditions_of(job: Job, spec: ModelSpec, shipped: Shipped) -> dict[str, str]
         return {"endpoint": url} if url else {}
     if job.target is None or spec.recorded_column is not None:
         return {}
-    from evalfleet.support.code import source_fingerprint
-
-    source = shipped.sources.get(job.target) or source_fingerprint(job.target, Path(job.root))
-    return {"target_source": source}
+    return {"target_source": shipped.fingerprint(job.target, job.root)}

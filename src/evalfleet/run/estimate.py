@@ -24,6 +24,7 @@ class PlannedCalls:
 @dataclass
 class Plan:
     models: list[PlannedCalls]
+    notes: list[str]
 
     def __str__(self) -> str:
         width = max(len(calls.model) for calls in self.models)
@@ -32,6 +33,7 @@ class Plan:
             [
                 *lines,
                 f"In all: {_in_words(self.models)}",
+                *self.notes,
                 "Costs are estimates. The high end takes every answer to its token cap, "
                 f"or to {_UNCAPPED_OUTPUT_TOKENS:,} tokens without one.",
             ]
@@ -74,7 +76,11 @@ def work_in_words(job: Job, states: list[ModelState]) -> str:
 
 
 def estimate(stored: StoredExecution, states: list[ModelState]) -> Plan:
-    return Plan([_priced(stored, state) for state in states])
+    notes = []
+    if (budget := stored.execution.job.budget_usd) is not None:
+        spent = sum(stored.tally(entry).spent_usd for entry in stored.execution.entries)
+        notes.append(f"Calls stop at the budget of ${budget:g}, of which ${spent:,.2f} is spent.")
+    return Plan([_priced(stored, state) for state in states], notes)
 
 
 def _priced(stored: StoredExecution, state: ModelState) -> PlannedCalls:

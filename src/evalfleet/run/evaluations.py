@@ -16,6 +16,7 @@ from evalfleet.run.workspace import Workspace
 from evalfleet.store.execution import StoredExecution
 from evalfleet.store.folders import name_lock
 from evalfleet.support.ids import new_execution_id, timestamp
+from evalfleet.support.text import tell
 
 _TURN_S = 60  # others hold these locks for a moment each
 
@@ -32,6 +33,8 @@ class Evaluations:
             found = workspace.require(name)
         if found.execution.driver != "session":
             raise JobError(f"'{name}' is an execution of `evalfleet run`. Choose another name.")
+        if (kept_in := found.execution.job.store) != job.store:
+            tell(f"'{name}' stays in {kept_in}, where it began. `evalfleet copy` moves it.")
         self.id, self.store = found.id, found.store
         self.folders = found.folders
 

@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections.abc import Callable, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 from msgspec.structs import replace
@@ -19,7 +19,7 @@ from evalfleet.run.crew import Crew
 from evalfleet.run.evaluations import Evaluations
 from evalfleet.run.parts import Parts
 from evalfleet.run.plan import remaining_rows
-from evalfleet.run.protocol import Shipped
+from evalfleet.run.protocol import STOP_GRACE_S, STOPPED, Shipped
 from evalfleet.run.pulse import Pulse
 from evalfleet.run.staging import Staging
 from evalfleet.run.tracking import state_in_store
@@ -135,14 +135,25 @@ def _asked_again_for_new_expected(example: Example) -> Example:
 
 
 async def _fill(
-    stored: StoredExecution, entry: Entry, parts: Parts, evaluations: Evaluations, shipped: Shipped
+    stored: StoredExecution,
+    entry: Entry,
+    parts: _TestParts,
+    evaluations: Evaluations,
+    shipped: Shipped,
 ) -> list[str]:
     ledger = stored.ledger(entry)
     try:
         crew = Crew(parts, evaluations.folders, shipped)
         loop = await crew.row_loop(stored, ledger, evaluations.provenance)
         with closing(loop.journal), closing(Pulse(loop.journal, loop.gates, lambda _: None)):
-            await loop.run(remaining_rows(ledger), parts.job.concurrency)
+            work = asyncio.create_task(loop.run(remaining_rows(ledger), parts.job.concurrency))
+            try:
+                await asyncio.shield(work)
+            except asyncio.CancelledError:  # Ctrl-C: calls in flight get their few seconds
+                loop.stop(STOPPED)
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(work, 0 if parts.on_calling_thread else STOP_GRACE_S)
+                raise
     finally:
         await parts.close()
     return [gate.halted for gate in loop.gates if gate.halted]

@@ -56,7 +56,7 @@ class OwnLoop:
             raise JobError("A result needs an item_id.")
         scrub = self._scrubber.value
         inputs, expected = scrub(as_stored(dict(result.inputs))), scrub(as_stored(result.expected))
-        example = datasets.make_example(inputs, expected, result.item_id)
+        example = datasets.make_example(inputs, expected, as_stored(result.item_id))
         row = self.ledger.roster.enrol(self._examples.append(codec.encode(example)), example)
         self.ledger.grow()
         started_at = time.time() - (result.latency_s or 0)

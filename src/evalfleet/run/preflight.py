@@ -12,6 +12,7 @@ from evalfleet.run.process import Exited, News, WorkerProcess
 from evalfleet.run.protocol import START_UP_LIMIT_S, Ended, Orders
 from evalfleet.run.tracking import ModelState
 from evalfleet.support.secrets import Scrubber
+from evalfleet.support.text import tell
 from evalfleet.targets.chat import check_usable
 from evalfleet.targets.prices import look_up
 from evalfleet.targets.providers import endpoint_for
@@ -22,6 +23,11 @@ _MODELS_TRIED = 3
 def prices_for(job: Job) -> dict[str, list[Price]]:
     """Also where an unknown provider is found, and a budget that could not be kept."""
     prices = {model: look_up(endpoint_for(model, job)) for model in job.called_models}
+    for provider, settings in job.providers.items():
+        for name in settings.prices:
+            if f"{provider}/{name}" not in prices and name in prices:
+                short = name.removeprefix(f"{provider}/")
+                tell(f"Warning: the price of '{name}' is not used. Write it as '{short}'.")
     if job.budget_usd is not None:
         if job.target is not None:
             raise JobError(

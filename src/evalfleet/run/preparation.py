@@ -1,6 +1,5 @@
 """Check everything, say what will happen, and only then store the execution and run it."""
 
-import sys
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -57,7 +56,11 @@ class Preparation:
                 orders = self._orders(execution)
                 self._check(orders, [state for state in states if state.queued])
                 if request.dry_run:
-                    return estimate(staged, states)
+                    plan = estimate(staged, states)
+                    if takeover.has_results_elsewhere(staged, self._tracked):
+                        plan.notes.append("Work that LangSmith holds is imported, and lowers this.")
+                    return plan
+                outside = takeover.outside_experiments(staged, self._tracked, request)
             if not self._tracked:
                 self._mention_unfinished_twin(execution)
                 held.enter_context(workspace.exclusive(self._id, {}))
@@ -66,7 +69,7 @@ class Preparation:
             closing(StoredExecution(self._store, execution, workspace.home))
         )
         states = takeover.save_with_outside_results(
-            workspace, stored, states, self._tracked, request.experiment
+            workspace, stored, states, self._tracked, outside
         )
         verb = "Resuming" if self._tracked else "Starting"
         tell(f"{verb} {self._id}. {work_in_words(self._job, states)}")
@@ -90,6 +93,7 @@ class Preparation:
             provenance=self._provenance,
             name=request.name,
             config=config,
+            variables=request.variables,
             driver="tracker" if self._tracked else "job",
             prices=prices,
         )
@@ -126,7 +130,14 @@ class Preparation:
             whole = (replace(entry, limit=None) for entry in (old, new))
             lines += dataset_changes(*map(staged.roster, whole))
         lines += entry_changes(self._before.execution.active, staged.execution.active)
-        for line in lines or ["Nothing that the results depend on has changed"]:
+        is_same = old.dataset.stream == new.dataset.stream or not any(
+            entry.recorded for entry in staged.execution.active
+        )
+        for line in lines or [
+            "Nothing that the results depend on has changed"
+            if is_same
+            else "The dataset was edited"
+        ]:
             tell(f"{line}.")
         self._before.close()
 
@@ -144,7 +155,6 @@ class Preparation:
             home=str(self._workspace.home),
             shipped=self._request.shipped,
             provenance=self._provenance,
-            python_path=[str(Path(folder).absolute()) for folder in sys.path],
         )
 
     def _check(self, orders: Orders, to_run: list[ModelState]) -> None:

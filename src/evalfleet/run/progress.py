@@ -20,7 +20,7 @@ _PLAIN_INTERVAL_S = (5, 300)
 class Display:
     def __init__(self, states: list[ModelState]) -> None:
         self._states = states
-        self._width = min(32, max((len(state.entry.model) for state in states), default=0))
+        self._width = min(26, max((len(state.entry.model) for state in states), default=0))
         self._history: dict[str, deque[tuple[float, int]]] = {
             s.entry.model: deque() for s in states
         }
@@ -82,7 +82,7 @@ class Display:
         tally, model = state.tally, state.entry.model
         done = tally.total - tally.pending
         parts = [
-            f"{model:<{self._width}}",
+            _fitted(model, self._width) if self._live else f"{model:<{self._width}}",
             f"{tally.scored:>{len(str(tally.total))}}/{tally.total}",
         ]
         if state.score is not None:
@@ -108,6 +108,11 @@ class Display:
             history.popleft()
         then, done_then = history[0]
         return max(0, done - done_then) / (now - then) if now > then else 0
+
+
+def _fitted(model: str, width: int) -> str:
+    """Ids tend to differ at their ends."""
+    return model.ljust(width) if len(model) <= width else f"{model[:7]}…{model[8 - width :]}"
 
 
 def _waiting(wait: Wait, model: str) -> str:

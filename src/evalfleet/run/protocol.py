@@ -4,7 +4,10 @@ Orders go down the worker's stdin. Up its stderr come the lines that people and 
 read (`EXPERIMENT_NAME: ...`), and `EVENT: <json>` lines for our own supervisor.
 """
 
-from msgspec import Struct
+import sys
+from pathlib import Path
+
+from msgspec import Struct, field
 
 from evalfleet.job import Job
 from evalfleet.records import Execution, Provenance, Tally
@@ -18,11 +21,20 @@ STOP_GRACE_S = 5  # for calls in flight to finish
 
 
 class Shipped(Struct, kw_only=True):
-    """Python objects that have no file to be imported from, pickled. They are never stored."""
+    """Where the caller finds modules, and its objects that no file holds. None of it is stored."""
 
     functions: dict[str, bytes] = {}  # by reference
     sources: dict[str, str] = {}  # the fingerprint of each
     store: bytes | None = None
+    python_path: list[str] = field(
+        default_factory=lambda: [str(Path(p).absolute()) for p in sys.path]
+    )
+
+    def fingerprint(self, reference: str, root: str) -> str:
+        from evalfleet.support.code import source_fingerprint
+
+        known = self.sources.get(reference)
+        return known or source_fingerprint(reference, Path(root), self.python_path)
 
 
 class Suspect(Struct, kw_only=True):
@@ -41,7 +53,6 @@ class Orders(Struct, kw_only=True):
     home: str
     shipped: Shipped
     provenance: Provenance
-    python_path: list[str]
     threads: int = 1  # this worker's share of the cores
     check_only: bool = False
     run_began_after: int = -1  # results past this position are not tried again

@@ -26,6 +26,7 @@ class Request:
     resume_advice: str = "evalfleet resume {id}"
     # For a worker that is run by hand:
     only_model: str | None = None
+    variables: dict[str, str] = field(default_factory=dict)
     prefix: str | None = None
     experiment: Experiment | None = None  # one that was begun elsewhere
     on_line: Callable[[str], None] | None = None

@@ -20,6 +20,7 @@ from evalfleet.run.pulse import Pulse
 from evalfleet.run.rows import RowLoop
 from evalfleet.run.tether import Tether
 from evalfleet.store.execution import StoredExecution
+from evalfleet.store.guarded import Guarded
 from evalfleet.store.ledger import Ledger
 from evalfleet.store.urls import open_store
 
@@ -32,7 +33,11 @@ class Shift:
         self._orders = orders = tether.orders
         self._job = job = orders.execution.job
         pickled = orders.shipped.store
-        store = pickle.loads(pickled) if pickled else open_store(job.store, Path(job.root))
+        store = (
+            Guarded(pickle.loads(pickled), job.store)
+            if pickled
+            else open_store(job.store, Path(job.root))
+        )
         self._stored = StoredExecution(store, orders.execution, Path(orders.home))
         self._entry = self._stored.entry(os.environ["EVAL_MODEL_ID"])
         self._folders = self._stored.folders

@@ -33,7 +33,7 @@ def _serve() -> NoReturn:
     from evalfleet.targets.user_code import log_traceback
 
     orders = tether.orders
-    sys.path += [folder for folder in orders.python_path if folder not in sys.path]
+    sys.path += [folder for folder in orders.shipped.python_path if folder not in sys.path]
     _allow_many_connections()
     users_code = orders.execution.job.has_user_code
     models = orders.execution.job.called_models

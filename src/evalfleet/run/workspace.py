@@ -7,7 +7,7 @@ from pathlib import Path
 
 from evalfleet import tracker
 from evalfleet.config import JOB_FILE, load_env, read_job_file
-from evalfleet.errors import EvalfleetError, JobError, WriteError
+from evalfleet.errors import EvalfleetError, JobError, StoreError, WriteError
 from evalfleet.job import DEFAULT_STORE, DEFAULT_TRACKER, Job
 from evalfleet.records import Provenance
 from evalfleet.run.locks import holding
@@ -15,6 +15,7 @@ from evalfleet.run.tracking import ModelState, describe, up_to_date
 from evalfleet.store.base import Store
 from evalfleet.store.execution import StoredExecution
 from evalfleet.store.folders import WORK_FOLDER, Folders
+from evalfleet.store.guarded import Guarded
 from evalfleet.store.urls import OBJECT_SCHEME, local_path, object_url, open_store, rebase_url
 from evalfleet.support.provenance import provenance
 from evalfleet.support.text import suggest, tell
@@ -63,7 +64,7 @@ class Workspace:
     def store(self, url: str | None = None) -> Store:
         url = url or self._store_url
         if self._store is not None and url.startswith(OBJECT_SCHEME):
-            return self._store
+            return Guarded(self._store, url)
         if "$" in url:
             load_env(self.home)
         return open_store(url, self.home)
@@ -89,7 +90,12 @@ class Workspace:
                 urls |= set(re.findall(r'"store": "((?:json|sqlite)://[^"\\]+)"', text))
         for url in sorted(urls):
             store = self.store(url)
-            for execution_id in store.executions():
+            try:
+                listed = store.executions()
+            except StoreError as error:  # the other stores' executions can still be shown
+                tell(str(error))
+                continue
+            for execution_id in listed:
                 if execution_id in document["executions"]:
                     continue
                 try:
@@ -140,12 +146,21 @@ class Workspace:
         if stored is None and tracked.get("store"):
             raise JobError(
                 f"{execution_id} is in the tracker, but its results are not in {tracked['store']}. "
-                "Put them back, or start again with `evalfleet run`."
+                'Put them back. If LangSmith has them, delete its "store" and each "total" from '
+                "the tracker, and resume. Else start again with `evalfleet run`."
             )
         return stored
 
     def _load(self, url: str, execution_id: str) -> StoredExecution | None:
         stored = StoredExecution.load(self.store(url), execution_id, self.home)
+        if stored and stored.execution.moved_to:
+            newer = rebase_url(
+                stored.execution.moved_to, Path(stored.execution.job.root), self.home
+            )
+            if moved := self._load(newer, execution_id):
+                return moved
+            tell(f"{execution_id} is no longer in {newer}, so its earlier copy in {url} is used.")
+            stored.execution.moved_to = None
         if stored:  # where it was found, even if it was made elsewhere
             job = stored.execution.job
             job.store = rebase_url(url, self.home, Path(job.root))

@@ -28,7 +28,7 @@ def plain_output(output: Any, example: Example, expected_name: str | None) -> An
     if isinstance(expected, dict) or (isinstance(expected, list) and dict in map(type, expected)):
         return output["output"] if "output" in output and set(output) <= _WRAPPER else output
     fields = {column_key(name): value for name, value in output.items() if name != "usage"}
-    for name in (column_key(expected_name or ""), "output", "answer"):
+    for name in (column_key(expected_name or ""), "output", "answer", "content"):
         if name in fields:
             return fields[name]
     return next(iter(fields.values())) if len(fields) == 1 else output

@@ -1,8 +1,7 @@
 """Which scorers a job has, what each is called, and the fingerprint of each."""
 
 import inspect
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 from evalfleet.errors import Fault, FaultKind, JobError
@@ -12,6 +11,8 @@ from evalfleet.scorers.base import Verdict, plain_output
 from evalfleet.scorers.builtin import BUILTINS
 from evalfleet.support.hashing import digest
 from evalfleet.support.text import suggest
+
+SourceOf = Callable[[str, str], str]  # a function's fingerprint, from its reference and the root
 
 
 def scorer_specs(job: Job, layout: Layout) -> list[ScorerSpec | JudgeSpec]:
@@ -29,24 +30,21 @@ def is_builtin(spec: ScorerSpec) -> bool:
     return ":" not in spec.scorer
 
 
-def stamps(job: Job, layout: Layout, sources: Mapping[str, str]) -> list[Stamp]:
-    """`sources` holds the fingerprints of functions that live in no file of their own."""
-    found = [stamp(spec, job, sources) for spec in scorer_specs(job, layout)]
+def stamps(job: Job, layout: Layout, source_of: SourceOf) -> list[Stamp]:
+    found = [stamp(spec, job, source_of) for spec in scorer_specs(job, layout)]
     names = [each.name for each in found]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise JobError(f"Two scorers are named '{repeated[0]}'. Give one of them a `name`.")
     return found
 
 
-def stamp(spec: ScorerSpec | JudgeSpec, job: Job, sources: Mapping[str, str]) -> Stamp:
+def stamp(spec: ScorerSpec | JudgeSpec, job: Job, source_of: SourceOf) -> Stamp:
     source = None
     if isinstance(spec, ScorerSpec):
         if is_builtin(spec):
             BuiltinScorer(spec, None)  # checks its options
         else:
-            from evalfleet.support.code import source_fingerprint
-
-            source = sources.get(spec.scorer) or source_fingerprint(spec.scorer, Path(job.root))
+            source = source_of(spec.scorer, job.root)
     return Stamp(name=name_of(spec), fingerprint=digest([spec, source]))
 
 

@@ -3,7 +3,7 @@
 import json
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -16,17 +16,17 @@ _REASON_KEYS = ("reason", "reasoning", "explanation", "comment")
 _PASSES = {"correct", "pass", "true", "yes"}
 _FAILS = {"incorrect", "not correct", "wrong", "fail", "false", "no"}
 
-_LABEL = (
-    r"(?:(?:my|final|overall|the) ){0,3}"
-    r"(?:verdict|grade|judge?ment|result|score|rating)(?: is:?| ?[:=-]) ?"
-)
+_LABEL = r"(?:verdict|grade|judge?ment|result|score|rating)(?: ?[:=-]|(?<!result) is:?) ?"
 _WORD = r"(correct|incorrect|not correct|wrong|pass|fail)"
 _NUMBER = r"(-?\d{1,9}(?:\.\d{1,9})?(?: ?(?:/|out of) ?\d{1,9})?)"
 # A verdict stands alone: "Correct answer: Paris", "Correct: no" and "Correct?" are none.
-_ALONE = r"(?= ?(?:$|[.!;,(](?!\d)| [-–—] (?!\d)|[–—](?!\d)|: (?!(?:no|false|yes|true)\b)))"
-_SENTENCE = re.compile(
-    r"(?:^|[.,:] )(?:(?:so|therefore|thus|hence),? )?(?:the|this) "
-    rf"(?:submitted |given |model's )?(?:answer|response|submission) is {_WORD}(?=$|[.!]| because)"
+_YES_OR_NO = r"(?:no|false|yes|true)(?:$|[.,!])"
+_ALONE = rf"(?= ?(?:$|[.!;,(](?!\d)|(?: [-–—] |[–—]|: )(?!\d|{_YES_OR_NO})))"
+_SUBJECT = r"(?:the|this) (?:submitted |given |model's )?(?:answer|response|submission)"
+_CLAUSE = r"(?:^|[.,:] )(?:(?:so|therefore|thus|hence),? )?"
+_SENTENCE = re.compile(rf"{_CLAUSE}{_SUBJECT} is {_WORD}(?=$|[.!]| because)")
+_CLOSING = re.compile(
+    rf"(?:{_CLAUSE}{_SUBJECT}|\b(?:so|therefore|thus|hence),? it) is {_WORD}[.!]?$"
 )
 _QUOTED = re.compile(r'"[^"\n]{0,500}"|“[^”\n]{0,500}”|^>.*', re.MULTILINE)
 _DECORATION = re.compile(r"[*_`#\[\]✅❌]")
@@ -46,7 +46,8 @@ def read_verdict(reply: str, scale: tuple[float, float] | None) -> tuple[float, 
     value = partial(_on_scale, scale=scale) if scale else _pass_or_fail
     objects, prose = _json_objects(text)
     found = {value(item[key]) for item in objects for key in _verdict_keys(item)}
-    found |= _stated(prose, _NUMBER if scale else _WORD, value, sentences=not scale)
+    lines = _plain_lines(prose)
+    found |= set(map(value, _rated(lines) if scale else _pronounced(lines)))
     if not found:
         raise Unreadable("the reply holds no verdict")
     if len(found) > 1:
@@ -86,24 +87,35 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return item
 
 
-def _stated(prose: str, what: str, value: Callable[[Any], float], sentences: bool) -> set[float]:
+def _plain_lines(prose: str) -> list[str]:
+    """In lower case, without decoration, and without what is only being quoted."""
     plain = unicodedata.normalize("NFKC", prose).lower()
     plain = plain.strip("\"' .") if re.fullmatch(r"[\"'][\w ./]+[\"']\.?", plain) else plain
     plain = _DECORATION.sub("", _QUOTED.sub("…", plain))
-    lines = [" ".join(line.split()) for line in plain.splitlines() if line.strip()]
-    if not lines:
-        return set()
-    said = []
+    return [" ".join(line.split()) for line in plain.splitlines() if line.strip()]
+
+
+def _labelled_or_alone(lines: list[str], what: str) -> Iterator[str]:
     for line in lines:
-        said += re.findall(rf"(?:^|^- |[.!] ){_LABEL}{what}{_ALONE}", line)
-        said += re.findall(rf"^{what}[.!]?$", line)
-    if sentences:  # "1. First, ..." is no rating, but "Correct. It ..." is a verdict
-        said += re.findall(rf"^{what}{_ALONE}", lines[0])
-        said += re.findall(rf"[.!] {what}[.!]?$", lines[-1])
-        said = said or [word for line in lines for word in _SENTENCE.findall(line)]
-    else:
-        said += re.findall(rf"^(?=[\d.]+ ?(?:/|out of)){what}{_ALONE}", lines[0])
-    return {value(word) for word in said}
+        yield from re.findall(rf"\b{_LABEL}{what}{_ALONE}", line)
+        yield from re.findall(rf"^{what}[.!]?$", line)
+
+
+def _rated(lines: list[str]) -> Iterator[str]:
+    yield from _labelled_or_alone(lines, _NUMBER)
+    for line in lines[:1]:  # "4/5. It..." is a rating, and "1. First..." is not
+        yield from re.findall(rf"^(?=[\d.]+ ?(?:/|out of)){_NUMBER}{_ALONE}", line)
+
+
+def _pronounced(lines: list[str]) -> list[str]:
+    if not lines:
+        return []
+    said = list(_labelled_or_alone(lines, _WORD))
+    said += re.findall(rf"^{_WORD}{_ALONE}", lines[0])
+    said += re.findall(rf"[.!] {_WORD}[.!]?$", lines[-1])
+    # A closing sentence may take back a verdict, or show that the one above was being quoted.
+    said += _CLOSING.findall(lines[-1])
+    return said or [word for line in lines for word in _SENTENCE.findall(line)]
 
 
 def _pass_or_fail(said: Any) -> float:

@@ -75,8 +75,10 @@ def copy(stored: StoredExecution, store: Store, url: str) -> None:
         for entry in moved.execution.entries:
             moved.save_summary(moved.ledger(entry))
     job = replace(stored.execution.job, store=url)
-    moved.execution = replace(stored.execution, job=job)
+    moved.execution = replace(stored.execution, job=job, moved_to=None)
     moved.save()
+    stored.execution.moved_to = url  # in case the tracker is ever rebuilt from here
+    stored.save()
     stored.store, stored.execution = store, moved.execution
 
 

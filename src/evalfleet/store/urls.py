@@ -4,8 +4,9 @@ import os
 import re
 from pathlib import Path
 
-from evalfleet.errors import JobError
+from evalfleet.errors import JobError, StoreError
 from evalfleet.store.base import Store
+from evalfleet.store.guarded import Guarded, blaming
 from evalfleet.store.jsonl import JsonStore
 from evalfleet.support.files import relative_to
 from evalfleet.support.text import suggest
@@ -37,8 +38,8 @@ def open_store(url: str, root: Path) -> Store:
         raise JobError(
             f"No store is known as '{scheme}'. {suggest(scheme, [*_FILE_SCHEMES, *plugins.names])}"
         )
-    store: Store = plugins[scheme].load()(os.path.expandvars(url))
-    return store
+    with blaming(url, StoreError):
+        return Guarded(plugins[scheme].load()(os.path.expandvars(url)), url)
 
 
 def local_path(url: str, root: Path) -> Path | None:

@@ -4,7 +4,7 @@ import ast
 import importlib
 import importlib.util
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -87,7 +87,7 @@ def _is_own(file_name: str, root: Path) -> bool:
     return path.is_relative_to(root) and "site-packages" not in path.parts
 
 
-def source_fingerprint(reference: str, root: Path) -> str:
+def source_fingerprint(reference: str, root: Path, python_path: Sequence[str] = ()) -> str:
     """Changes with the function's file and with the project's files that it imports.
 
     Comments and layout do not count. Nothing is imported.
@@ -103,7 +103,8 @@ def source_fingerprint(reference: str, root: Path) -> str:
         if not (root / place).is_file():
             raise JobError(f"{reference}: there is no file {root / place}.")
     else:
-        start = _module_file(place, [root, *map(Path, sys.path)])
+        start = _module_file(place, [root, *map(Path, python_path)])
+    projects = [root, root / "src", *filter(_holds_own_code, map(Path, python_path))]
     sources: dict[Path, str] = {}
     waiting = [start] if start else []
     while waiting:
@@ -111,9 +112,14 @@ def source_fingerprint(reference: str, root: Path) -> str:
         if path not in sources:
             tree = _parse(path)
             sources[path] = ast.unparse(tree)
-            if "site-packages" not in path.parts:
-                waiting += _imported_files(tree, path, root)
+            if _holds_own_code(path.parent):
+                waiting += _imported_files(tree, path, projects)
     return digest(sorted(sources.values()))
+
+
+def _holds_own_code(folder: Path) -> bool:
+    installed = any(part.endswith("-packages") for part in folder.parts)
+    return not installed and not folder.is_relative_to(Path(ast.__file__).parent)
 
 
 def _parse(path: Path) -> ast.Module:
@@ -125,9 +131,9 @@ def _parse(path: Path) -> ast.Module:
         raise JobError(f"Cannot read {path}: {error}.") from None
 
 
-def _imported_files(tree: ast.Module, path: Path, root: Path) -> Iterator[Path]:
+def _imported_files(tree: ast.Module, path: Path, projects: list[Path]) -> Iterator[Path]:
     for node in ast.walk(tree):
-        folders = [path.parent, root, root / "src"]
+        folders = [path.parent, *projects]
         if isinstance(node, ast.Import):
             names = [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):

@@ -130,6 +130,8 @@ def as_stored(value: Any, depth: int = 0) -> Any:
 def _plain_form(value: Any) -> Any:
     import msgspec
 
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
     try:
         for method in ("model_dump", "tolist"):  # pydantic and numpy
             if hasattr(value, method):

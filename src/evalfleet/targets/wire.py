@@ -15,8 +15,9 @@ from evalfleet.targets.providers import Endpoint
 TOKEN_CAPS = ("max_tokens", "max_completion_tokens", "max_output_tokens")
 _ANTHROPIC_TOKEN_CAP = 4096  # that API refuses a request without one
 _CUT_OFF = {"length", "model_length", "max_tokens", "model_context_window_exceeded"}
+_BROKEN_OFF = {"error", "abort", "insufficient_system_resource"}
 _BLOCKED = re.compile("content_filter|refusal|safety|recitation|prohibited|blocklist|spii")
-_THOUGHT_OPENS = re.compile(r"\s*<(think|thinking|thought)>")
+_THOUGHT_OPENS = re.compile(r"\s*(?:<(think|thinking|thought)>|\[THINK\])")
 _STATUS_OF_ERROR_TYPE = {"rate_limit": 429, "overloaded": 529, "authentication": 401}
 
 
@@ -53,12 +54,14 @@ class OpenAIWire:
         if error := body.get("error") or choice.get("error"):
             raise _fault_inside_success(error, billed)
         _refuse_if_blocked(finish, billed)
-        if message is None or finish == "error":
+        if message is None or finish in _BROKEN_OFF:
             raise Fault(FaultKind.PASSING, "The reply holds no answer", usage=billed)
         content = message.get("content")
         thought = message.get("reasoning") or message.get("reasoning_content")
         if not content:
             content = message.get("refusal") or as_text(message.get("tool_calls") or "")
+        if not content and not thought and finish == "none":
+            raise Fault(FaultKind.PASSING, "The reply is empty and unfinished", usage=billed)
         return _reply(content, thought, finish, billed or self._usage({}))
 
     def _usage(self, told: dict[str, Any]) -> Usage:
@@ -170,11 +173,18 @@ def _split(content: Any) -> tuple[str, str]:
 
 def split_thought(text: str) -> tuple[str, str]:
     """The answer, and the think block before it. An unclosed block leaves no answer."""
-    if opening := _THOUGHT_OPENS.match(text):
-        thought, _, answer = text[opening.end() :].partition(f"</{opening[1]}>")
-        return answer.lstrip(), thought.strip()
-    # The chat template may have opened it. Inside a line, the tag is only being quoted.
-    if ("\n</think>" in text or "</think>\n" in text) and "<think>" not in text:
+    thoughts, at = [], 0
+    while opening := _THOUGHT_OPENS.match(text, at):
+        closing = f"</{opening[1]}>" if opening[1] else "[/THINK]"
+        end = text.find(closing, opening.end())
+        thoughts.append(text[opening.end() : end if end >= 0 else None].strip())
+        at = end + len(closing) if end >= 0 else len(text)
+    if thoughts:
+        return text[at:].lstrip(), "\n".join(thoughts)
+    if "</think>" in text and "<think>" not in text:  # the chat template may have opened it
         thought, _, answer = text.partition("</think>")
-        return answer.lstrip(), thought.strip()
+        line = thought.rpartition("\n")[2]
+        is_quoted = line.count("`") % 2 or (line.count('"') - line.count('\\"')) % 2
+        if not is_quoted:
+            return answer.lstrip(), thought.strip()
     return text, ""
