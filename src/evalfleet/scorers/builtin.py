@@ -11,13 +11,15 @@ import re
 import unicodedata
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from evalfleet.datasets.promptfoo import Assertion, assertions
 from evalfleet.errors import JobError
 from evalfleet.scorers import extraction, numbers
 from evalfleet.scorers.extraction import NOTHING
 from evalfleet.support.text import as_text, one_line
+
+if TYPE_CHECKING:
+    from evalfleet.datasets.promptfoo import Assertion
 
 Check = Callable[[Any, Any], bool]
 
@@ -133,6 +135,8 @@ def json(*, any_of: bool = False) -> Check:
 
 
 def promptfoo() -> Check:
+    from evalfleet.datasets.promptfoo import assertions
+
     def check(output: Any, expected: Any) -> bool:
         text = _text(output)
         # Lists, not generators: a check that cannot be run must raise whatever the others say.
@@ -224,7 +228,7 @@ def _same_json(left: Any, right: Any) -> bool:
     return isinstance(left, bool) == isinstance(right, bool) and bool(left == right)
 
 
-def _holds(assertion: Assertion, text: str) -> bool:
+def _holds(assertion: "Assertion", text: str) -> bool:
     kind, value = assertion.kind, _text(assertion.value)
     if not assertion.is_run:
         raise ValueError(f"promptfoo's '{kind}' check is not one that evalfleet runs")
