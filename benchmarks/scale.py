@@ -9,7 +9,15 @@ from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
-from benchmarks.measure import EVALFLEET, machine, measure, print_header, print_row, write_dataset
+from benchmarks.measure import (
+    EVALFLEET,
+    machine,
+    measure,
+    print_header,
+    print_row,
+    serving,
+    write_dataset,
+)
 
 APP = """
 import itertools, os, signal, time
@@ -58,12 +66,22 @@ def command(folder: Path, *arguments: str, **options):
 
 def many_rows(sizes: list[int]) -> None:
     print_header(
-        "rows", "run", "a row", "status", "report", "first call of a resume", "largest process"
+        "rows",
+        "run",
+        "a row",
+        "status",
+        "report",
+        "uncached report",
+        "first call of a resume",
+        "largest process",
     )
     for rows in sizes:
         with project(rows, "instant") as folder:
             run = command(folder, "run", memory=True)
             status, report = command(folder, "status"), command(folder, "report", memory=True)
+            for cache in list(folder.rglob("ledger.cache")):
+                cache.unlink()
+            uncached = command(folder, "report")
         with project(rows, "instant") as folder:
             first_call_s, resume = resume_with_a_hundredth_left(folder, rows)
         print_row(
@@ -72,6 +90,7 @@ def many_rows(sizes: list[int]) -> None:
             f"{1e6 * run.wall_s / rows:.0f} µs",
             f"{status.wall_s:.2f} s",
             f"{report.wall_s:.1f} s",
+            f"{uncached.wall_s:.1f} s",
             f"{first_call_s:.1f} s",
             f"{max(each.largest_mb for each in (run, report, resume)):.0f} MB",
         )
@@ -87,8 +106,8 @@ def resume_with_a_hundredth_left(folder: Path, rows: int):
 def other_shapes() -> None:
     print_header("case", "wall", "largest process", "all processes")
 
-    def row(label: str, folder: Path, *arguments: str) -> None:
-        result = command(folder, *arguments, memory=True)
+    def row(label: str, folder: Path, *arguments: str, **options) -> None:
+        result = command(folder, *arguments, memory=True, **options)
         print_row(
             label,
             f"{result.wall_s:.1f} s",
@@ -101,6 +120,13 @@ def other_shapes() -> None:
         row("the same: export", folder, "export")
     with project(100, "instant", models=50, settings="max_workers = 4") as folder:
         row("50 models x 100, max_workers = 4", folder, "run")
+    with project(100_000, "instant", settings='store = "sqlite://evals.db"') as folder:
+        row("100,000 rows, SQLite", folder, "run")
+    with (
+        serving("benchmarks.langsmith_sink") as langsmith,
+        project(100_000, "instant", settings="langsmith = true") as folder,
+    ):
+        row("100,000 rows, LangSmith on", folder, "run", env=json.loads(langsmith))
 
 
 def long_tracker() -> None:

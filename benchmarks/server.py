@@ -1,9 +1,14 @@
-"""A loopback model that always answers "42". Prints its port. GET /calls counts and resets."""
+"""A loopback model that always answers "42". Prints its port. GET /calls counts and resets.
+
+Its arguments are the latency in seconds and, if it is to have one, a limit of calls in any second.
+"""
 
 import asyncio
 import json
 import socket
 import sys
+import time
+from collections import deque
 
 import uvloop
 from aiohttp import web
@@ -22,13 +27,18 @@ REPLY = json.dumps(
 ).encode()
 
 
-def main(latency_s: float) -> None:
+def main(latency_s: float, limit: float = 0) -> None:
     calls = 0
+    accepted: deque[float] = deque(maxlen=int(limit))
 
     async def complete(request: web.Request) -> web.Response:
         nonlocal calls
         calls += 1
         await request.read()
+        if limit:
+            if len(accepted) == limit and time.monotonic() - accepted[0] < 1:
+                return web.json_response({"error": {"message": "Slow down"}}, status=429)
+            accepted.append(time.monotonic())
         if latency_s:
             await asyncio.sleep(latency_s)
         return web.Response(body=REPLY, content_type="application/json")
@@ -47,4 +57,4 @@ def main(latency_s: float) -> None:
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]))
+    main(*map(float, sys.argv[1:]))

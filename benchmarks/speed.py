@@ -41,9 +41,13 @@ def run_once(contender: Contender, url: str, examples: int, memory: bool = False
         folder = Path(name)
         write_job(folder, url, examples, contender.settings)
         result = measure(contender.command, folder, contender.env, memory)
-    with urlopen(url.removesuffix("/v1") + "/calls") as reply:
-        assert int(reply.read()) == examples * len(MODELS), "each row is asked exactly once"
+    assert calls_to(url) == examples * len(MODELS), "each row is asked exactly once"
     return result
+
+
+def calls_to(url: str) -> int:
+    with urlopen(url.removesuffix("/v1") + "/calls") as reply:
+        return int(reply.read())
 
 
 def write_job(folder: Path, url: str, examples: int, settings: str = "") -> None:
@@ -94,6 +98,22 @@ def race(examples: int, latency_s: float, rounds: int, peers: str | None, more: 
         )
 
 
+def unstated_limit(allowed: int = 40, rows: int = 1200) -> None:
+    with serving("benchmarks.server", 0.05, allowed) as port, TemporaryDirectory() as name:
+        folder, url = Path(name), f"http://127.0.0.1:{port}/v1"
+        write_dataset(folder, range(rows))
+        (folder / "evalfleet.toml").write_text(
+            'dataset = "data.jsonl"\nmodels = ["lab/a"]\nconcurrency = 64\nretries = 0\n'
+            f'[providers.lab]\nbase_url = "{url}"\n',
+            encoding="utf-8",
+        )
+        wall_s = measure([*EVALFLEET, "run"], folder).wall_s
+        refused = calls_to(url) - rows
+    print_header(f"{allowed} calls a second, unstated", "wall", "allowance used", "refused a row")
+    used = rows / wall_s / allowed
+    print_row(f"{rows:,} rows", f"{wall_s:.1f} s", f"{used:.0%}", f"{refused / rows:.1%}")
+
+
 def start_up() -> None:
     with serving("benchmarks.server", 0) as port, TemporaryDirectory() as name:
         folder = Path(name)
@@ -138,6 +158,7 @@ def main() -> None:
     race(500, 0, options.rounds, peers, {})
     race(500, 0.2, options.rounds, peers, {})
     start_up()
+    unstated_limit()
 
 
 if __name__ == "__main__":
