@@ -54,7 +54,7 @@ class Feed:
         self._opened = self._ending = False
         self._where = f"{entry.model} in {errand.mirror.title}"
         self._link_said = ""
-        self._sent_now: set[int] = set()
+        self._sent_now = bytearray(len(self._ledger))
         self._closed_now = False
         self._read_backs = 0
         self._verified = not errand.verify
@@ -113,7 +113,7 @@ class Feed:
 
     def _receipt(self, number: int) -> Receipt | None:
         example, repeat = divmod(number, self._entry.repeats)
-        return self._receipts.rows.get((self._ledger.roster.ids[example], repeat))
+        return self._receipts.get(self._ledger.roster.ids[example], repeat)
 
     def _review(self, number: int) -> None:
         receipt = self._receipt(number)
@@ -172,7 +172,7 @@ class Feed:
             del self._owed[number]
             self._note(number, sent=refusal is None)
             if refusal is None:
-                self._sent_now.add(number)
+                self._sent_now[number] = True
             else:
                 if not self._given_up:
                     example = one_line(rows[number].example.id, 60)
@@ -237,7 +237,8 @@ class Feed:
         self._progress = self._saved = progress
 
     def say_what_was_done(self) -> None:
-        done = [f"sent {plural(len(self._sent_now), 'row')}"] if self._sent_now else []
+        sent = self._sent_now.count(1)
+        done = [f"sent {plural(sent, 'row')}"] if sent else []
         done += ["closed the experiment"] if self._closed_now else []
         if done:
             self._errand.say(f"{self._where}: {' and '.join(done)}.")

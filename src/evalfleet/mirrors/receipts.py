@@ -4,7 +4,10 @@ A row gets a receipt without a `state` before it is sent, and one with a `state`
 has taken it. After a kill in between, the first tells what the server may or may not have.
 """
 
-from msgspec import Struct
+from collections import defaultdict
+from collections.abc import Iterator
+
+from msgspec import Struct, msgpack
 
 from evalfleet.records import FORMAT_VERSION, Entry, Record
 from evalfleet.store import codec
@@ -43,6 +46,9 @@ class _Page(Struct, kw_only=True, omit_defaults=True):
     rows: list[Receipt] = []
 
 
+_pack, _unpack = msgpack.Encoder().encode, msgpack.Decoder(Receipt).decode
+
+
 def state_of(row: Row) -> str:
     assert row.answer
     scores = [[s.values, s.comments, s.error, [span.id for span in s.spans]] for s in row.scores]
@@ -53,7 +59,8 @@ class Receipts:
     def __init__(self, stored: StoredExecution, entry: Entry, mirror: str) -> None:
         self._stream = stored.open(entry, f"sent-{mirror}")
         self.home: Home | None = None
-        self.rows: dict[tuple[str, int], Receipt] = {}
+        # By repeat and example id. Packed, they take under half the memory.
+        self._packed: defaultdict[int, dict[str, bytes]] = defaultdict(dict)
         self.moves = 0  # how often they have been dropped for a new home
         for position, page in codec.read(self._stream, _Page):
             if page.version != FORMAT_VERSION:
@@ -62,13 +69,21 @@ class Receipts:
 
     def _take(self, page: _Page) -> None:
         self.home = page.home or self.home
-        self.rows.update({(row.example_id, row.repeat): row for row in page.rows})
+        for row in page.rows:
+            self._packed[row.repeat][row.example_id] = _pack(row)
+
+    def __iter__(self) -> Iterator[Receipt]:
+        return (_unpack(data) for rows in self._packed.values() for data in rows.values())
+
+    def get(self, example_id: str, repeat: int) -> Receipt | None:
+        data = self._packed[repeat].get(example_id)
+        return _unpack(data) if data else None
 
     def of(self, row: Row) -> Receipt | None:
-        return self.rows.get((row.example.id, row.repeat))
+        return self.get(row.example.id, row.repeat)
 
     def save(self, receipts: list[Receipt], durably: bool = False) -> None:
-        changed = [r for r in receipts if r != self.rows.get((r.example_id, r.repeat))]
+        changed = [r for r in receipts if r != self.get(r.example_id, r.repeat)]
         if changed:
             self._append(_Page(version=FORMAT_VERSION, rows=changed))
             if durably:
@@ -79,7 +94,8 @@ class Receipts:
         page = _Page(version=FORMAT_VERSION, home=home)
         if self.home and self.home.id != home.id:
             self._stream.replace([codec.encode(page)])
-            self.home, self.rows = home, {}
+            self.home = home
+            self._packed.clear()
             self.moves += 1
         elif home != self.home:
             self._append(page)

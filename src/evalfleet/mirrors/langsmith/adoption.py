@@ -108,7 +108,7 @@ class Adoption:
         self._say_what_was_found(project["name"])
 
     def _say_what_was_found(self, name: str) -> None:
-        receipts = self._receipts.rows.values()
+        receipts = list(self._receipts)
         self._workspace.say(f"Found {plural(len(receipts), 'finished run')} in {name}.")
         if self._passed_over:
             self._workspace.say(
@@ -189,7 +189,7 @@ class Adoption:
         """The row that already has this run, else a repeat of its example that has none."""
         number, repeats = self._numbers[run["reference_example_id"]], self._entry.repeats
         example_id = self._ledger.roster.ids[number]
-        held = [self._receipts.rows.get((example_id, repeat)) for repeat in range(repeats)]
+        held = [self._receipts.get(example_id, repeat) for repeat in range(repeats)]
         own = [repeat for repeat, one in enumerate(held) if one and one.run_id == run["id"]]
         free = [repeat for repeat, one in enumerate(held) if one is None]
         noted = [repeat for repeat in free if repeat == metadata_of(run).get("repeat")]

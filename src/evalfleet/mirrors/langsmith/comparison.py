@@ -37,7 +37,7 @@ def compare(
     other_answers = doubled = 0
     remaining = iter(rows)
     while batch := list(islice(remaining, _ROWS_AT_ONCE)):
-        held = [receipts.rows[row.example.id, row.repeat] for row in batch]
+        held = [receipt for row in batch if (receipt := receipts.of(row))]
         run_ids = [receipt.run_id or receipt.attempt_id for receipt in held]
         feedback = {item["id"]: item for item in list_feedback(workspace.service, run_ids)}
         scores = Counter(
@@ -53,7 +53,7 @@ def compare(
                 other_answers += 1
             elif any(scores[remote_id, key] > 1 for key in feedback_of(row)):
                 doubled += 1
-    ours = {receipt.run_id or receipt.attempt_id for receipt in receipts.rows.values()}
+    ours = {receipt.run_id or receipt.attempt_id for receipt in receipts}
     others = sum(root and remote_id not in ours for remote_id, root in is_root.items())
     for count, noun, remark in (
         (others, "other run", _OTHER_RUNS),
