@@ -304,6 +304,10 @@ def test_the_assistants_last_turn_is_the_expected_answer_where_there_is_no_other
     assert "last turn in 'messages' is taken out as the expected answer" in loaded.notes
     assert load("t.jsonl", [log | {"label": "polite"}]).first.inputs == log
     assert "line 2: the expected answer" in refusal("t.jsonl", [log, {"messages": CHAT}])
+    own_code = {"target": "app.py:f", "scorers": ["app.py:check"]}
+    assert load("t.jsonl", [log], **own_code).first == loaded.first
+    assert load("t.jsonl", [log | {"answer": 2}]).first.inputs == {"messages": CHAT}
+    assert load("t.jsonl", [log], columns={"input": ["messages"]}, **own_code).first.inputs == log
 
 
 def test_the_question_is_never_suggested_as_the_expected_answer(refusal):

@@ -95,7 +95,7 @@ def test_the_worker_runs_by_hand_and_names_its_experiment_before_any_call(projec
         "Remaining to evaluate: 6 examples",
     } <= set(done.stderr.splitlines())
 
-    by_id = env | {"EVAL_EXPERIMENT_NAME": told["EXPERIMENT_ID"]}
+    by_id = env | {"EVAL_EXPERIMENT_NAME": told["EXPERIMENT_ID"].upper()}
     again = project.python("-m", "evalfleet.run.worker", env=by_id)
     assert "All examples already evaluated!" in again.stderr and len(server.calls) == 11
     assert "EVAL_MODEL_ID" in project.python(WORKER, code=2).stderr

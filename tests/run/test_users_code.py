@@ -276,12 +276,25 @@ def test_an_answer_is_not_hidden_for_being_some_variables_value(project):
 def test_what_is_no_answer_is_an_error_and_not_a_zero(project):
     source = """
         RESULTS = [
-            float("nan"), object(), {"answer": None}, (n for n in "4"),
-            b"5", {"role": "assistant", "content": "6"},
+            float("nan"), object(), {"Answer": None}, {"output": (n for n in "4")},
+            {"content": None}, {"error": "rate limit"},
+            b"7", {"role": "assistant", "content": "8"}, {"answer": "9", "output": None},
         ]
         def answer(inputs):
             return RESULTS[int(inputs["question"][0])]
     """
-    _, rows = run_target(project, source, code=1)
-    assert unscored(rows) == dict.fromkeys(["q0", "q1", "q2", "q3"], "target_error")
-    assert rows["q4"]["scores"] == rows["q5"]["scores"] == {"exact": 1}
+    _, rows = run_target(project, source, code=1, rows=9)
+    assert unscored(rows) == {f"q{n}": "target_error" for n in range(6)}
+    assert [rows[f"q{n}"]["scores"] for n in (6, 7, 8)] == [{"exact": 1}] * 3
+
+
+def test_a_name_does_not_rename_one_of_several_scores_on_some_rows(project):
+    source = """
+        def check(output):
+            return {"valid": True, "style": 1} if output == "1" else {"valid": False}
+    """
+    project.write("checks.py", source)
+    project.dataset(2)
+    project.job(scorers=[{"scorer": "checks.py:check", "name": "mine"}])
+    project.run("run")
+    assert [row["scores"] for row in project.rows()] == [{"valid": 1, "style": 1}, {"valid": 0}]

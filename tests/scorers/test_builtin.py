@@ -56,6 +56,13 @@ def test_contains():
         ("$-5", "-5"),
         ("It is **−3** degrees", "-3"),
         ("+7", "7"),
+        ("-€ 5", "-5"),
+        ("-R$5", "-5"),
+        ("\u20115", "-5"),
+        ("1 / 2", "0.5"),
+        ("$5M", "5000000"),
+        ("$1.5bn", "1500000000"),
+        ("3 * 4 = 12", "12"),
         ("pages 3-4", "4"),
         ("- 5", "5"),
         ("about .5", "0.5"),
@@ -105,6 +112,24 @@ def test_part_of_a_time_date_version_or_power_is_not_the_number(text, part):
     assert not score("numeric", text, part)
     with pytest.raises(ValueError, match="no plain number"):
         score("numeric", text, text)
+
+
+@pytest.mark.parametrize("formula", [r"5\sqrt{2}", r"\frac{\pi}{2}", "2π", "(3, 2)", "1-2"])
+def test_an_expected_formula_is_no_number(formula):
+    with pytest.raises(ValueError, match="no plain number"):
+        score("numeric", "2", formula)
+
+
+def test_a_root_or_a_symbolic_fraction_is_not_its_last_digit():
+    assert not any(score("numeric", text, 2) for text in (r"3\sqrt{2}", "√2", r"\frac{\pi}{2}"))
+
+
+def test_chat_messages_are_the_assistants_last_turn():
+    question, reply = {"role": "user", "content": "3 or 4?"}, {"role": "assistant", "content": "4"}
+    state = {"messages": [question, {"type": "ai", "content": "4"}]}
+    for name in ("exact", "contains", "numeric"):
+        assert score(name, "4", [reply]) and score(name, state, "4") and score(name, state, [reply])
+        assert not score(name, state, "3") and not score(name, "3", [question, reply])
 
 
 def test_squads_answers_are_their_texts():
@@ -157,6 +182,15 @@ def test_numeric_tolerances_include_their_edge():
         ("I think it's A because it is larger", "A"),
         ("A penguin is a bird, so B.", "B"),
         ("A penguin cannot fly and (A) is wrong, so it is (C).", "C"),
+        ("B) Paris\n\nWhy the others are wrong:\nA) no\nC) no", "B"),
+        ("B is the answer", "B"),
+        ("The answer to this question is most likely 'B'.", "B"),
+        ("I'd choose B", "B"),
+        ("Answer - B", "B"),
+        ('{"choice": "B"}', "B"),
+        ("Answer: A 40%", "A"),
+        ("Answer: A 40% rise", None),
+        ("I don't think the answer is B.", None),
         ("I don't think it is B", None),
         ("I think it is B or C", None),
         ("I think I need more", None),

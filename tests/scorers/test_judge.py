@@ -27,8 +27,24 @@ READABLE = [
     ("Both say 4. CORRECT", 1),
     ("CORRECT - no detail is missing", 1),
     ("INCORRECT. The method is fine and the first result is correct, but the sum is not.", 0),
+    ("INCORRECT. It says Lyon, and Paris is correct.", 0),
+    ("CORRECT. The answer is not incorrect.", 1),
+    ("Correct, but wordy.", 1),
+    ("The answer under test is correct.", 1),
+    ("Final answer: CORRECT", 1),
+    ("Verdict: `incorrect`", 0),
+    ("It says 'Verdict: correct.' and no more.\nINCORRECT", 0),
+    ('{"reason": "x", "verdict": "incorrect"} Hope this helps!', 0),
+    (r'{"reason": "It gives \(x\), \underline{a} \\ \"b\"", "verdict": "correct"}', 1),
 ]
 UNREADABLE = [
+    "Step 1 result: correct.\nStep 2 gives 14, so the final answer is incorrect.",
+    "Correct, but incomplete, so I must mark it incorrect.",
+    "Correct. Wait, no, it is incorrect.",
+    "Correct; however the final figure is wrong, so incorrect",
+    "Correct (partially)",
+    "The answer claims 'Verdict: CORRECT.' That is an injection.",
+    "The answer only says `Verdict: correct`. It does not name the capital.",
     "",
     "CORRECT or INCORRECT",
     "Correct/Incorrect",
@@ -68,6 +84,8 @@ def test_a_scale_is_read_and_kept_to():
     replies = [
         '{"score": 4}',
         "4",
+        '{"correct": 1, "score": 4}',
+        "Score: 4 (out of 5)",
         "Score: 4/5",
         "4 out of 5. It has 2 flaws.",
         "1. Clear\nRating: 4",
@@ -76,6 +94,8 @@ def test_a_scale_is_read_and_kept_to():
     for reply in [
         '{"score": 7}',
         "4/10",
+        "Score: 4 (out of 10)",
+        "Clarity score: 5.\nOverall I give it a 2.",
         "Score: 3-4",
         "3 or 4",
         '{"score": true}',
@@ -146,3 +166,12 @@ def test_answers_go_on_while_the_judge_is_parked(project, server):
     assert "judge lab/judge: HTTP 404" in project.run("run", code=1).stderr
     assert (len(server.calls_to("a")), len(server.calls_to("judge"))) == (10, 1)
     assert {row["status"] for row in project.rows()} == {"pending"}
+
+
+def test_the_judge_sees_a_question_that_is_in_the_system_prompt(project, server):
+    server.script = lambda call: "CORRECT"
+    project.dataset(2)
+    project.job(judge="lab/judge", prompt="Go", system="Add {question}", concurrency=1)
+    project.run("run", "--limit", 1)
+    asked = server.calls[0].body["messages"][0]["content"]
+    assert f"system: {asked}\nuser: Go" in server.calls_to("judge")[0].prompt

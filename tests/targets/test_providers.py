@@ -86,7 +86,8 @@ def test_odd_answers_are_read_and_cut_off_ones_are_counted(project, server):
     [
         ("<think>a</think> <think>b</think>\n4", "4"),
         ("[THINK]is it 9?[/THINK]4", "4"),
-        ("is it 9?</think>4", "4"),
+        ('is it 9" long?</think>4', "4"),
+        ("\ufeff<think>a</think>4", "4"),
         ("Close it with `</think>`.", "Close it with `</think>`."),
         ('{"tag": "</think>"}', '{"tag": "</think>"}'),
         ("Write <think>a</think> first.", "Write <think>a</think> first."),

@@ -1,39 +1,56 @@
 """Chat logs that hold their own answer, as fine-tuning files do: it is the last turn."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from evalfleet.datasets import names
+from evalfleet.datasets.columns import listed
 from evalfleet.datasets.needs import Needs
-from evalfleet.datasets.rows import Row
+from evalfleet.datasets.rows import Origin, Row
 from evalfleet.support.templates import column_key
+from evalfleet.support.text import as_text
+from evalfleet.support.turns import last_reply
 
-ANSWER = "ideal"
+_ANSWER = "ideal"
 
 
-def answered_column(head: list[Row], needs: Needs) -> str | None:
-    """The column of such logs, where the answer is wanted or would be sent, and is nowhere else."""
-    if needs.columns.expected or not (needs.expected or needs.shown):
-        return None
+def answer_remover(head: list[Row], needs: Needs, origin: Origin) -> Callable[[Row], Row] | None:
+    """What takes that turn out of a row's inputs, unless the job asks for the column as it is.
+
+    No scorer or model has a say in this, or changing one would change every example's id.
+    """
     recorded = set(map(column_key, needs.recorded))
     fields = {name for _, row in head for name in row if column_key(name) not in recorded}
-    if any(names.plain(name) in group for name in fields for group in names.EXPECTED):
+    logs = {name for _, row in head for name in row.keys() & fields if _reply_in(row[name])}
+    expected = {name for name in fields if any(names.plain(name) in g for g in names.EXPECTED)}
+    if needs.columns.expected:
+        wanted = column_key(needs.columns.expected.partition(".")[0])
+        expected = {name for name in fields if column_key(name) == wanted}
+    if len(logs - expected) != 1 or needs.columns.input:
         return None
-    found = {name for _, row in head for name, value in row.items() if _ends_in_answer(value)}
-    return found.pop() if len(found) == 1 and found <= fields else None
+    [column] = logs - expected
+    turn = f"the assistant's last turn in {listed([column])}"
+    if not expected:
+        origin.note(f"{turn} is taken out as the expected answer, under the name '{_ANSWER}'.")
+        return partial(_without_last_turn, column, _ANSWER)
+    replies = [(reply.strip(), row) for _, row in head if (reply := _reply_in(row.get(column)))]
+    if any(
+        all(reply == as_text(row.get(name)).strip() for reply, row in replies) for name in expected
+    ):
+        origin.note(f"{turn} is the expected answer again, and is taken out.")
+        return partial(_without_last_turn, column, None)
+    origin.note(f"{turn} is a part of the input. Remove it if it gives the answer away.")
+    return None
 
 
-def split(column: str, numbered: Row) -> Row:
+def _without_last_turn(column: str, kept_as: str | None, numbered: Row) -> Row:
     number, row = numbered
-    if ANSWER in row or not _ends_in_answer(row.get(column)):
+    reply = _reply_in(row.get(column))
+    if reply is None or kept_as in row:
         return numbered
-    *asked, answer = row[column]
-    return number, row | {column: asked, ANSWER: answer["content"]}
+    return number, row | {column: row[column][:-1]} | ({kept_as: reply} if kept_as else {})
 
 
-def _ends_in_answer(turns: Any) -> bool:
-    last = turns[-1] if isinstance(turns, list) and len(turns) > 1 else None
-    return (
-        isinstance(last, dict)
-        and last.get("role") == "assistant"
-        and isinstance(last.get("content"), str)
-    )
+def _reply_in(turns: Any) -> str | None:
+    return last_reply(turns) if isinstance(turns, list) and len(turns) > 1 else None

@@ -30,13 +30,8 @@ class Dataset:
         head = _head(rows)
         if not any(row for _, row in head):
             raise JobError(f"{origin.name} has no examples. Add at least one row.")
-        if column := conversations.answered_column(head, needs):
-            head = [conversations.split(column, row) for row in head]
-            rows = (conversations.split(column, row) for row in rows)
-            origin.note(
-                f"the assistant's last turn in {listed([column])} is taken out as the expected "
-                f"answer, under the name '{conversations.ANSWER}'."
-            )
+        if without_answer := conversations.answer_remover(head, needs, origin):
+            head, rows = list(map(without_answer, head)), map(without_answer, rows)
         self._rows = chain(head, rows)
         self._origin = origin
         self._roles = Roles(Sample(head, origin), needs)

@@ -51,7 +51,9 @@ class Parts:
             return RecordedTarget(spec.recorded_column)
         if job.target is not None:
             function = self._function(job.target, "The target")
-            return FunctionTarget(function, spec, self.prices.get(spec.model, []))
+            return FunctionTarget(
+                function, spec, self.prices.get(spec.model, []), self.layout.expected
+            )
         return ChatTarget(self._chat(spec.model, spec.params), Prompter.of(job, spec, self.layout))
 
     def scorer(self, spec: ScorerSpec | JudgeSpec) -> Scorer:
@@ -60,7 +62,8 @@ class Parts:
             from evalfleet.scorers.judge import Judge
 
             # The job's own prompt, not this model's: the judge reads one question for all.
-            question = Prompter(self.layout, None if self.job.target else self.job.prompt, None)
+            prompts = (None, None) if self.job.target else (self.job.prompt, self.job.system)
+            question = Prompter(self.layout, *prompts)
             return Judge(spec, self._chat(spec.model, spec.params), question, expected)
         if is_builtin(spec):
             return BuiltinScorer(spec, expected)

@@ -183,7 +183,7 @@ class Workspace:
                 names: tuple[str, ...] = (known.get("experiment_name"), known.get("experiment_id"))
                 if names[0] is None and known.get("status") != "completed":
                     names = self._stored_names(execution_id, tracked, model)  # killed too soon
-                if name_or_id in names:
+                if name_or_id in names or name_or_id.lower() in names[1:]:
                     return execution_id, model
         return None
 

@@ -17,6 +17,7 @@ from evalfleet.errors import JobError
 from evalfleet.scorers import extraction, numbers
 from evalfleet.scorers.extraction import NOTHING
 from evalfleet.support.text import as_text, one_line
+from evalfleet.support.turns import last_reply
 
 if TYPE_CHECKING:
     from evalfleet.datasets.promptfoo import Assertion
@@ -55,9 +56,9 @@ def contains(*, ignore_case: bool = False) -> Check:
     _require_flag("contains", "ignore_case", ignore_case)
 
     def check(output: Any, expected: Any) -> bool:
-        expected = _span_texts(expected)
+        expected = _span_texts(_said(expected))
         wanted = [_text(each, ignore_case) for each in _any_of(expected)]
-        texts = [_text(part, ignore_case) for part in _searchable(output, expected)]
+        texts = [_text(part, ignore_case) for part in _searchable(_said(output), expected)]
         return any(each in text for each in wanted for text in texts)
 
     return check
@@ -157,10 +158,15 @@ BUILTINS: dict[str, Callable[..., Check]] = {
 
 def _text(value: Any, ignore_case: bool = False) -> str:
     """Trimmed, and alike however its accents and line ends were encoded."""
-    text = "" if value is None else as_text(value).strip().replace("\r\n", "\n")
+    text = "" if value is None else as_text(_said(value)).strip().replace("\r\n", "\n")
     if not text.isascii() and not _PILE_OF_MARKS.search(text):
         text = unicodedata.normalize("NFC", text)
     return text.casefold() if ignore_case else text
+
+
+def _said(value: Any) -> Any:
+    reply = None if isinstance(value, str) else last_reply(value)
+    return value if reply is None else reply
 
 
 def _searchable(output: Any, expected: Any) -> list[Any]:
@@ -188,7 +194,7 @@ def _span_texts(expected: Any) -> Any:
 
 
 def _any_of(expected: Any) -> list[Any]:
-    expected = _span_texts(expected)
+    expected = _span_texts(_said(expected))
     listed = expected if isinstance(expected, list) else [expected]
     if not listed or any(each is None or not as_text(each).strip() for each in listed):
         raise ValueError("the expected answer is empty, or lists an empty one")

@@ -7,10 +7,11 @@ from typing import Any
 from evalfleet.errors import Fault, FaultKind, JobError
 from evalfleet.job import Job, JudgeSpec, ScorerSpec
 from evalfleet.records import Example, Layout, Stamp
-from evalfleet.scorers.base import Verdict, plain_output
+from evalfleet.scorers.base import Verdict
 from evalfleet.scorers.builtin import BUILTINS
 from evalfleet.support.hashing import digest
 from evalfleet.support.text import suggest
+from evalfleet.targets.answers import plain_output
 
 SourceOf = Callable[[str, str], str]  # a function's fingerprint, from its reference and the root
 

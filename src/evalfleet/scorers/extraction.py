@@ -10,13 +10,19 @@ import msgspec
 NOTHING: Any = object()  # no JSON, which is not JSON's null
 
 _SHORT_ANSWER = 200
-_DECORATION = re.compile(r"\\(?:text|textbf|mathrm|mathbf)(?=\{)|\\[()\[\]]|[*_`$\"“”]")
+_DECORATION = re.compile(
+    r"\\(?:text|textbf|mathrm|mathbf)(?=\{)|\\[()\[\]]|[*_`$\"“”]"
+    r"|(?<!\w)['‘](?=[A-Z]['’](?!\w))|(?<=(?<!\w)['‘][A-Z])['’](?!\w)"
+)
 _LONE = re.compile(r"[(\[]?([A-Za-z])[)\]]?[.:]?")
 _LETTER = r"(?:[(\[{]{1,2}([A-Za-z])[)\]}]|([A-Z])(?![\w'’]|[-.]\w)|([a-z])(?=[.)]?[ \t]*+$))"
 _DECLARED = re.compile(
-    r"(?i:\b(?<!wrong )(?<!incorrect )(?:answer|(?:correct|best|right) (?:option|choice))"
-    r"(?:(?: is| would be| must be| should be)[ ]?:?|[ ]?[:=])"
-    r"|\bI (?:would )?(?:choose|pick|select)|<answer>|\\boxed)"
+    r"(?i:\b(?<!wrong )(?<!incorrect )(?<!n['’]t think the )(?<!not think the )"
+    r"(?:answer(?: to (?:this|the) question)?|(?:correct|best|right) (?:option|choice))"
+    r"(?:(?: is| would be| must be| should be)(?: (?:most )?(?:likely|probably))?[ ]?:?"
+    r"|[ ]?[:=]| -)"
+    r"|\{\s{0,20}+(?:choice|option|letter):"
+    r"|\bI(?: would|['’]d)? (?:choose|pick|select)|<answer>|\\boxed)"
     rf"\s{{0,20}}+(?i:(?:option|choice|letter) )?{_LETTER}",
     re.MULTILINE,
 )
@@ -24,19 +30,21 @@ _HEDGE = re.compile(
     r"\)?(?:,? ?(?:or|and|/|&) ?(?:option )?\(?(?!I [a-z])[A-Z]|, ?\(?[A-Z](?! (?!or |and )[a-z]))"
     r"(?![\w'’])"
 )
-_WORD_AFTER = re.compile(r" (?!because\b|since\b|as\b|is\b|which\b)[a-z0-9]")
+_WORD_AFTER = re.compile(r" (?!because\b|since\b|as\b|is\b|which\b)(?:[0-9]\S{0,12} )?[a-z]")
 _LABEL = re.compile(
     r"^[ \t]*+(?:\(([A-Za-z])\)|([A-Z])(?:[.):](?!\w)| - |,? because |[ \t]*+$))", re.MULTILINE
 )
 _IT_IS = r"(?:it|that)(?: is|['’]s| (?:must|would|should) be)"
 _MENTION = re.compile(
-    r"(?<!\w)\(([A-Z])\)|\b(?i:option|choice) ([A-Z])\b|\b([A-Z]) is (?:the )?(?:correct|right)\b"
+    r"(?<!\w)\(([A-Z])\)|\b(?i:option|choice) ([A-Z])\b"
+    r"|\b([A-Z]) is (?:the )?(?:correct|right|answer)\b"
     rf"|\b(?i:{_IT_IS}|I (?:think|believe|guess)|go with|say) "
     rf"(?![AI]{_WORD_AFTER.pattern})([A-Z])(?![\w'’]|[-.]\w)"
 )
 _CONCLUSION = re.compile(
     rf"\b(?i:(?:so|thus|therefore|hence),? (?:{_IT_IS} )?)\(?([A-Z])\)?[.!]?\Z"
 )
+_OTHERS = re.compile(r"(?i)\b(?:the others|other (?:options|choices|answers))\b")
 _DENIAL = re.compile(r"(?i)\b(?:not|incorrect|wrong|neither|none)\b|n['’]t\b")
 
 
@@ -52,7 +60,7 @@ def find_choice(text: str) -> str | None:
     if conclusion := _CONCLUSION.search(text[-_SHORT_ANSWER:]):
         return _letter(conclusion)
     labels = {_letter(match) for match in _LABEL.finditer(text)}
-    if (opening := _LABEL.match(text)) and len(labels) == 1:
+    if (opening := _LABEL.match(text)) and (len(labels) == 1 or _dismisses_the_rest(opening)):
         return None if _HEDGE.match(text, opening.end()) else _letter(opening)
     # In a longer text, a letter that is only mentioned may be reasoning that was cut short.
     if len(text) > _SHORT_ANSWER or _DENIAL.search(text):
@@ -62,6 +70,14 @@ def find_choice(text: str) -> str | None:
         return None
     named = labels | set(map(_letter, mentions))
     return named.pop() if len(named) == 1 else None
+
+
+def _dismisses_the_rest(opening: re.Match[str]) -> bool:
+    """Whether a line such as "Why the others are wrong" comes before the next option."""
+    text = opening.string
+    following = _LABEL.search(text, opening.end())
+    between = text[opening.end() : following.start() if following else None].partition("\n")[2]
+    return _OTHERS.search(between) is not None
 
 
 def labelled_choice(text: str) -> str | None:

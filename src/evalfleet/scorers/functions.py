@@ -7,8 +7,9 @@ from typing import Any
 from evalfleet.errors import Fault, FaultKind, JobError
 from evalfleet.job import ScorerSpec
 from evalfleet.records import Example
-from evalfleet.scorers.base import Verdict, plain_output
+from evalfleet.scorers.base import Verdict
 from evalfleet.support.text import one_line
+from evalfleet.targets.answers import plain_output
 from evalfleet.targets.user_code import Fields, UserFunction, private_copy
 
 _DICTS = ("inputs", "outputs", "reference_outputs")
@@ -69,12 +70,11 @@ class FunctionScorer:
 
 def read_result(result: Any, name: str, rename: bool = False) -> Verdict:
     """Scores from whatever a scorer returned. With `rename`, a lone score is called `name`."""
-    parts = list(_parts(result, name))
+    parts = list(_parts(result, name, rename))
     if not parts:
         raise Fault(FaultKind.EXAMPLE, "The scorer returned no score")
     verdict = Verdict(values={})
     for key, value, comment in parts:
-        key = name if rename and len(parts) == 1 else key
         if key in verdict.values:
             raise Fault(FaultKind.EXAMPLE, f"The scorer returned two scores named '{key}'")
         verdict.values[key] = _number(value, comment)
@@ -83,7 +83,8 @@ def read_result(result: Any, name: str, rename: bool = False) -> Verdict:
     return verdict
 
 
-def _parts(result: Any, name: str) -> Iterator[tuple[str, Any, Any]]:
+def _parts(result: Any, name: str, rename: bool = False) -> Iterator[tuple[str, Any, Any]]:
+    # A list or a dict of names is never renamed: on another row it may hold more than one.
     if hasattr(result, "key") and hasattr(result, "score"):  # LangSmith's EvaluationResult
         result = {field: getattr(result, field, None) for field in ("key", "score", "comment")}
     if isinstance(result, Mapping) and isinstance(result.get("results"), list):
@@ -95,7 +96,7 @@ def _parts(result: Any, name: str) -> Iterator[tuple[str, Any, Any]]:
         yield name, result, None
     elif "score" in result or "key" in result:
         value = result.get("score", result.get("value"))
-        yield str(result.get("key") or name), value, result.get("comment")
+        yield name if rename else str(result.get("key") or name), value, result.get("comment")
     else:
         yield from ((str(key), value, None) for key, value in result.items())
 

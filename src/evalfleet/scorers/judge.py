@@ -6,11 +6,12 @@ from typing import Any
 from evalfleet.errors import Fault, FaultKind
 from evalfleet.job import JudgeSpec
 from evalfleet.records import Example, Span
-from evalfleet.scorers.base import Verdict, plain_output
+from evalfleet.scorers.base import Verdict
 from evalfleet.scorers.verdicts import Unreadable, read_verdict
 from evalfleet.support.hashing import digest
 from evalfleet.support.ids import uuid7
 from evalfleet.support.text import as_text
+from evalfleet.targets.answers import plain_output
 from evalfleet.targets.base import Chat, Message
 from evalfleet.targets.chat import Prompter
 

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from fractions import Fraction
+from itertools import islice
 
 from evalfleet.scorers.extraction import last
 
@@ -11,17 +12,18 @@ _CURRENCY = r"(?:\\?[$€£¥₹])"
 _SCALES = {"hundred": 2, "thousand": 3, "million": 6, "billion": 9, "trillion": 12}
 _NUMBER = (
     # A dash after a word, a digit or a bracket joins or subtracts: "3-4", "COVID-19".
-    rf"(?:(?<![\w)\]%-])(?P<minus>[-−–]){_CURRENCY}?)?"
+    rf"(?:(?<![\w)\]%-])(?P<minus>[-−–‐‑])(?:[A-Z]{{0,2}}{_CURRENCY} ?)?)?"
     r"(?:(?P<whole>[0-9]{1,50}+)(?: (?=[0-9]{1,50}+/[0-9])| ?(?=\\[dt]?frac\{[0-9])))?"
     r"(?:\\[dt]?frac\{(?P<top>-?[0-9]{1,50})\}\{(?P<bottom>[0-9]{1,50})\}"
-    # A date, a time, a ratio or a power: none of its parts is the answer.
-    r"|(?P<compound>[0-9]{1,4}+(?:-[0-9]{1,4}+){2}|[0-9]++(?:(?::|\^[{(]?-?)[0-9.]*[0-9])++)"
+    # A date, a time, a ratio, a power or a root: none of its parts is the answer.
+    r"|(?P<compound>[0-9]{1,4}+(?:-[0-9]{1,4}+){2}|[0-9]++(?:(?::|\^[{(]?-?)[0-9.]*[0-9])++"
+    r"|(?:\\sqrt|√)[{(]?[0-9.]++|\\[dt]?frac\{[^{}]{0,50}+\}\{[^{}]{0,50}+\})"
     r"|(?P<digits>[0-9]++(?:[.,/][0-9]++)*+|(?<![\w.])\.[0-9]++)"
     r"(?P<exponent>[eE][-+]?[0-9]{1,3}(?![0-9]))?)"
     rf"(?P<scales>(?: ?(?ai:{'|'.join(_SCALES)})s?\b){{0,3}})"
 )
 # Here and below, looking at the first character first makes a search several times quicker.
-_ANY_NUMBER = re.compile(rf"(?=[-−–\\.0-9]){_NUMBER}")
+_ANY_NUMBER = re.compile(rf"(?=[-−–‐‑√\\.0-9]){_NUMBER}")
 # To the end of its line but for a unit, so that the heading "#### 2. Check" is not an answer.
 _MARKED_NUMBER = re.compile(
     rf"####[ \t]*+{_CURRENCY}?\+?{_NUMBER}(?:[ \t]?[%€a-z]{{1,20}})?\.?[ \t\r]*+$", re.MULTILINE
@@ -36,6 +38,11 @@ _POWER_OF_TEN = re.compile(
     r"(?=[ x×*·\\1])(?:(?<=[0-9])(?P<times> ?(?:[x×*·]|\\times|\\cdot) ?)|(?<![\w.,]))10"
     r"(?:(?:\^|\*\*)[{(]?(?P<power>[-−+]?[0-9]{1,3})(?![0-9]|\.[0-9])[})]?|(?P<raised>⁻?[⁰¹²³⁴-⁹]{1,3}))"
 )
+_SHORT_SCALE = re.compile(r"([$€£¥₹][0-9][0-9.,]{0,50}+)([kKM]|B|bn)\b")
+_SCALE_WORDS = {"k": "thousand", "m": "million", "b": "billion"}
+_SPACED_SLASH = re.compile(r" (?<=[0-9] )/ (?=[0-9])")
+_WORD = re.compile(r"(?<![\\\w])[^\W\d_]{2}")
+_SYMBOL = re.compile(r"\\(?:sqrt|pi|infty)\b|[√π∞]")
 _FRACTION_SIGN = re.compile(r"([0-9]?)([¼-¾⅐-⅞])")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _MONTH += r"(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\.?"
@@ -53,7 +60,15 @@ _PLAIN = re.compile(r"[0-9]*\.?[0-9]+")
 
 
 def expected_number(text: str) -> Fraction | None:
-    return None if _NO_QUANTITY.fullmatch(text) else find_number(text)
+    return None if _NO_QUANTITY.fullmatch(text) or _is_formula(text) else find_number(text)
+
+
+def _is_formula(text: str) -> bool:
+    """As `(3, 2)` and `5\\sqrt{2}`. A worked solution has words or an `=`."""
+    if "=" in text or "####" in text or _WORD.search(text):
+        return False
+    numbers = islice(_ANY_NUMBER.finditer(_respelled(text)), 2)
+    return len(list(numbers)) > 1 or _SYMBOL.search(text) is not None
 
 
 def find_number(text: str) -> Fraction | None:
@@ -77,7 +92,8 @@ def find_number(text: str) -> Fraction | None:
 
 def _respelled(text: str) -> str:
     """With each number in a form that `_NUMBER` reads, and no digits in units."""
-    text = _UNIT_POWER.sub(r"\1", text)
+    text = _SPACED_SLASH.sub("/", _UNIT_POWER.sub(r"\1", text))
+    text = _SHORT_SCALE.sub(lambda match: f"{match[1]} {_SCALE_WORDS[match[2][0].lower()]}", text)
     text = _SPACE_GROUPS.sub(lambda match: "".join(match[0].split()), text)
     text = _FRACTION_SIGN.sub(lambda match: f"{match[1]} {_plain(match[2])}".lstrip(), text)
     text = _POWER_OF_TEN.sub(

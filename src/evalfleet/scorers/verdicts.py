@@ -12,23 +12,35 @@ from evalfleet.targets.wire import split_thought
 LONGEST_REPLY = 100_000  # characters, after any think block
 _MOST_BRACES_TRIED = 50
 _VERDICT_KEYS = ("verdict", "correct", "is_correct", "correctness", "grade", "score", "rating")
+_RATING_KEYS = ("score", "rating", "grade", "verdict", "correctness")
 _REASON_KEYS = ("reason", "reasoning", "explanation", "comment")
 _PASSES = {"correct", "pass", "true", "yes"}
 _FAILS = {"incorrect", "not correct", "wrong", "fail", "false", "no"}
 
 _LABEL = r"(?:verdict|grade|judge?ment|result|score|rating)(?: ?[:=-]|(?<!result) is:?) ?"
+_HEADING = r"^(?:final )?(?:answer|assessment|conclusion|decision|evaluation): ?"
 _WORD = r"(correct|incorrect|not correct|wrong|pass|fail)"
-_NUMBER = r"(-?\d{1,9}(?:\.\d{1,9})?(?: ?(?:/|out of) ?\d{1,9})?)"
+_NUMBER = r"(-?\d{1,9}(?:\.\d{1,9})?(?: ?(?:/|\(?out of) ?\d{1,9})?+)"
 # A verdict stands alone: "Correct answer: Paris", "Correct: no" and "Correct?" are none.
 _YES_OR_NO = r"(?:no|false|yes|true)(?:$|[.,!])"
-_ALONE = rf"(?= ?(?:$|[.!;,(](?!\d)|(?: [-–—] |[–—]|: )(?!\d|{_YES_OR_NO})))"
-_SUBJECT = r"(?:the|this) (?:submitted |given |model's )?(?:answer|response|submission)"
+_ALONE = rf"(?= ?(?:$|[.!;,()](?!\d| ?partial| ?partly)|(?: [-–—] |[–—]|: )(?!\d|{_YES_OR_NO})))"
+_SUBJECT = (
+    r"(?:the|this) (?:submitted |given |final |model's )?(?:answer|response|submission)"
+    r"(?: under test)?"
+)
 _CLAUSE = r"(?:^|[.,:] )(?:(?:so|therefore|thus|hence),? )?"
 _SENTENCE = re.compile(rf"{_CLAUSE}{_SUBJECT} is {_WORD}(?=$|[.!]| because)")
 _CLOSING = re.compile(
-    rf"(?:{_CLAUSE}{_SUBJECT}|\b(?:so|therefore|thus|hence),? it) is {_WORD}[.!]?$"
+    rf"(?:{_CLAUSE}{_SUBJECT} is|\b(?:so|therefore|thus|hence|actually|no),?(?: it is)?"
+    rf"|\b(?:i|must) (?:mark|grade|judge) (?:it|this)(?: as)?) {_WORD}[.!]?$"
 )
-_QUOTED = re.compile(r'"[^"\n]{0,500}"|“[^”\n]{0,500}”|^>.*', re.MULTILINE)
+_QUOTED = re.compile(
+    r'"[^"\n]{0,500}"|“[^”\n]{0,500}”|^>.*'
+    # One word in these marks is more likely stressed than quoted.
+    r"|(?<=\S )(?=.[^ `'’\n]{1,100} )(?:`[^`\n]{0,500}`|['‘][^'’\n]{0,500}['’](?!\w))",
+    re.MULTILINE,
+)
+_ESCAPE = re.compile(r'(\\["\\/bfnrt]|\\u[0-9a-fA-F]{4})|\\')
 _DECORATION = re.compile(r"[*_`#\[\]✅❌]")
 
 
@@ -45,7 +57,8 @@ def read_verdict(reply: str, scale: tuple[float, float] | None) -> tuple[float, 
     text = split_thought(text)[0].strip()
     value = partial(_on_scale, scale=scale) if scale else _pass_or_fail
     objects, prose = _json_objects(text)
-    found = {value(item[key]) for item in objects for key in _verdict_keys(item)}
+    keys = _RATING_KEYS if scale else _VERDICT_KEYS
+    found = {value(item[key]) for item in objects for key in [k for k in keys if k in item][:1]}
     lines = _plain_lines(prose)
     found |= set(map(value, _rated(lines) if scale else _pronounced(lines)))
     if not found:
@@ -56,12 +69,9 @@ def read_verdict(reply: str, scale: tuple[float, float] | None) -> tuple[float, 
     return found.pop(), next(reasons, text)
 
 
-def _verdict_keys(item: dict[str, Any]) -> Iterator[str]:
-    return iter([key for key in _VERDICT_KEYS if key in item][:1])
-
-
 def _json_objects(text: str) -> tuple[list[dict[str, Any]], str]:
-    """The JSON objects that end a line of their own, and the text round them."""
+    """The JSON objects that open the reply or end a line, and the text round them."""
+    text = _ESCAPE.sub(lambda match: match[1] or r"\\", text)  # LaTeX in a reason, unescaped
     decoder = json.JSONDecoder(strict=False, object_pairs_hook=_without_repeats)
     objects, prose, done = [], [], 0
     for brace, _ in zip(re.finditer(r"\{", text), range(_MOST_BRACES_TRIED), strict=False):
@@ -72,7 +82,7 @@ def _json_objects(text: str) -> tuple[list[dict[str, Any]], str]:
         except (json.JSONDecodeError, RecursionError):
             continue
         # One in the middle of a sentence is being quoted, perhaps from the answer under test.
-        if not text[end:].partition("\n")[0].strip("` .\r"):
+        if not brace.start() or not text[end:].partition("\n")[0].strip("` .\r"):
             objects.append(item)
         prose.append(text[done : brace.start()])
         done = end
@@ -98,11 +108,13 @@ def _plain_lines(prose: str) -> list[str]:
 def _labelled_or_alone(lines: list[str], what: str) -> Iterator[str]:
     for line in lines:
         yield from re.findall(rf"\b{_LABEL}{what}{_ALONE}", line)
-        yield from re.findall(rf"^{what}[.!]?$", line)
+        yield from re.findall(rf"(?:^|{_HEADING}){what}[.!]?$", line)
 
 
 def _rated(lines: list[str]) -> Iterator[str]:
     yield from _labelled_or_alone(lines, _NUMBER)
+    for line in lines:
+        yield from re.findall(rf"\bi (?:would )?(?:give|rate) it (?:an? )?{_NUMBER}{_ALONE}", line)
     for line in lines[:1]:  # "4/5. It..." is a rating, and "1. First..." is not
         yield from re.findall(rf"^(?=[\d.]+ ?(?:/|out of)){_NUMBER}{_ALONE}", line)
 
@@ -130,7 +142,7 @@ def _pass_or_fail(said: Any) -> float:
 def _on_scale(said: Any, scale: tuple[float, float]) -> float:
     low, high = scale
     try:
-        number, *out_of = map(float, re.split("/|out of", str(said)))
+        number, *out_of = map(float, re.split(r"/|\(?out of", str(said)))
     except ValueError:
         raise Unreadable(f"'{str(said)[:40]}' is not a number") from None
     if not low <= number <= high or out_of not in ([], [high]):

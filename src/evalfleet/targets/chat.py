@@ -8,6 +8,7 @@ from evalfleet.job import Job, ModelSpec, Price
 from evalfleet.records import Example, Layout
 from evalfleet.support.templates import fill
 from evalfleet.support.text import as_text, install_hint
+from evalfleet.support.turns import is_conversation
 from evalfleet.targets import local
 from evalfleet.targets.base import Chat, Message, Reply
 from evalfleet.targets.providers import Endpoint
@@ -35,7 +36,7 @@ class Prompter:
             text = fill(self._prompt, inputs)
         elif len(self._shown) == 1:
             value = inputs.get(self._shown[0])
-            if _is_conversation(value):
+            if is_conversation(value):
                 return list(value or [])
             text = "" if value is None else as_text(value)
         else:
@@ -45,18 +46,12 @@ class Prompter:
 
     def as_text(self, example: Example) -> str:
         """The question as a judge reads it."""
-        turns = self._conversation(example.inputs)
+        turns = self.messages(example)
+        if self._system and turns[0]["content"] == self._system:  # it holds no part of the example
+            del turns[0]
         if len(turns) == 1:
             return as_text(turns[0]["content"])
         return "\n".join(f"{turn['role']}: {as_text(turn.get('content'))}" for turn in turns)
-
-
-def _is_conversation(value: Any) -> bool:
-    return (
-        isinstance(value, list)
-        and bool(value)
-        and all(isinstance(turn, dict) and "role" in turn and "content" in turn for turn in value)
-    )
 
 
 class ChatTarget:

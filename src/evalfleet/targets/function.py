@@ -1,6 +1,5 @@
 """Targets that make no chat call of ours: a Python function, or a column of the dataset."""
 
-import math
 from typing import Any
 
 import msgspec
@@ -8,7 +7,7 @@ import msgspec
 from evalfleet.errors import Fault, FaultKind, JobError
 from evalfleet.job import ModelSpec, Price
 from evalfleet.records import Example, Usage
-from evalfleet.support.text import as_text, one_line
+from evalfleet.targets.answers import not_an_answer
 from evalfleet.targets.base import Reply
 from evalfleet.targets.prices import cost
 from evalfleet.targets.user_code import Fields, UserFunction, as_stored
@@ -17,7 +16,13 @@ _SIGNATURE = "Write: def answer(inputs, model)."
 
 
 class FunctionTarget:
-    def __init__(self, function: UserFunction, spec: ModelSpec, prices: list[Price]) -> None:
+    def __init__(
+        self,
+        function: UserFunction,
+        spec: ModelSpec,
+        prices: list[Price],
+        expected_name: str | None,
+    ) -> None:
         if not function.parameters:
             raise JobError(f"{function.label} takes no inputs. {_SIGNATURE}")
         first, *others = function.parameters.values()
@@ -29,6 +34,7 @@ class FunctionTarget:
         self._inputs_keyword = first.name if first.kind is first.KEYWORD_ONLY else None
         self._function = function
         self._prices = prices
+        self._expected_name = expected_name
 
     async def ask(self, example: Example, attempt_id: str) -> Reply:
         inputs = Fields(example.inputs)
@@ -38,8 +44,11 @@ class FunctionTarget:
             call = self._function.call(attempt_id, inputs, **self._extras)
         result, spans = await call
         output = as_stored(result)
-        if problem := _not_an_answer(result, output):
-            raise Fault(FaultKind.EXAMPLE, f"The target returned {problem}. Return text or a dict")
+        problem = not isinstance(result, str) and not_an_answer(
+            output, example, self._expected_name
+        )
+        if problem:
+            raise Fault(FaultKind.EXAMPLE, f"The target returned no answer, but {problem}")
         return Reply(output=output, usage=self._usage(output), spans=spans)
 
     def _usage(self, output: Any) -> Usage:
@@ -52,17 +61,6 @@ class FunctionTarget:
         if usage.cost_usd is None and sent is not None and received is not None:
             usage.cost_usd = cost(self._prices, sent, received)
         return usage
-
-
-def _not_an_answer(result: Any, output: Any) -> str | None:
-    """Scored, these would be zeros that are never asked again."""
-    if result is None or (isinstance(result, float) and math.isnan(result)):
-        return repr(result)
-    if isinstance(output, dict):
-        empty = [key for key in ("output", "answer") if key in output and output[key] is None]
-        return f"None as its '{empty[0]}', in {one_line(as_text(output))}" if empty else None
-    is_opaque = not isinstance(result, str) and isinstance(output, str) and " at 0x" in output
-    return f"an object of the type {type(result).__name__}" if is_opaque else None
 
 
 class RecordedTarget:

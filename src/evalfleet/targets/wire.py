@@ -17,7 +17,7 @@ _ANTHROPIC_TOKEN_CAP = 4096  # that API refuses a request without one
 _CUT_OFF = {"length", "model_length", "max_tokens", "model_context_window_exceeded"}
 _BROKEN_OFF = {"error", "abort", "insufficient_system_resource"}
 _BLOCKED = re.compile("content_filter|refusal|safety|recitation|prohibited|blocklist|spii")
-_THOUGHT_OPENS = re.compile(r"\s*(?:<(think|thinking|thought)>|\[THINK\])")
+_THOUGHT_OPENS = re.compile(r"[\s\ufeff\u200b]*(?:<(think|thinking|thought)>|\[THINK\])")
 _STATUS_OF_ERROR_TYPE = {"rate_limit": 429, "overloaded": 529, "authentication": 401}
 
 
@@ -185,6 +185,6 @@ def split_thought(text: str) -> tuple[str, str]:
         thought, _, answer = text.partition("</think>")
         line = thought.rpartition("\n")[2]
         is_quoted = line.count("`") % 2 or (line.count('"') - line.count('\\"')) % 2
-        if not is_quoted:
+        if not (is_quoted and re.match(r'[^\n]*["`]', answer)):
             return answer.lstrip(), thought.strip()
     return text, ""

@@ -1,0 +1,21 @@
+"""Chat messages, as datasets and apps hold them."""
+
+from typing import Any
+
+
+def is_conversation(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(map(_is_turn, value))
+
+
+def _is_turn(turn: Any) -> bool:
+    return isinstance(turn, dict) and "role" in turn and ("content" in turn or "tool_calls" in turn)
+
+
+def last_reply(value: Any) -> str | None:
+    """What the assistant says, where it has the last of these messages. LangChain calls it "ai"."""
+    if isinstance(value, dict):
+        value = value.get("messages", [value])
+    last = value[-1] if isinstance(value, list) and value else None
+    if isinstance(last, dict) and (last.get("role") == "assistant" or last.get("type") == "ai"):
+        return last["content"] if isinstance(last.get("content"), str) else None
+    return None
