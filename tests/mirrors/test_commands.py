@@ -146,6 +146,79 @@ def test_a_refused_name_is_left_to_the_model_that_it_belongs_to(project, server,
     assert_whole(langsmith, experiment, 2)
 
 
+def begun_elsewhere(langsmith, count):
+    dataset = golden(langsmith, count)
+    experiment = langsmith.add_project("old-1", reference_dataset_id=dataset["id"])
+    for example in langsmith.examples_of(dataset):
+        run = langsmith.add_run(
+            experiment, reference_example_id=example["id"], outputs=example["outputs"]
+        )
+        langsmith.add_feedback(run, "exact", 1)
+    return experiment
+
+
+def test_a_local_files_own_expected_answers_count_and_other_data_is_refused(
+    project, server, langsmith
+):
+    experiment = begun_elsewhere(langsmith, 2)
+    langsmith.add_run(experiment, error="it broke")
+    project.job(langsmith=True)
+    project.dataset([{"question": "something else", "answer": "1"}])
+    assert "not an experiment on" in worker(project, 2, EXPERIMENT_NAME="old-1").stderr
+    project.dataset([{"question": "0 + 1", "answer": 1}, {"question": "1 + 1", "answer": "99"}])
+    assert "1 errored run" in worker(project, EXPERIMENT_NAME="old-1").stderr
+    assert [row["scores"]["exact"] for row in project.rows()] == [1, 0]
+    assert sum("started_at" in score for score in project.records("score")) == 1  # one is imported
+    assert not server.calls
+
+
+def test_answers_are_kept_when_only_their_feedback_cannot_be_read(project, server, langsmith):
+    experiment = begun_elsewhere(langsmith, 3)
+    project.job(dataset="langsmith:golden")
+    langsmith.fail("GET /feedback", status=403)
+    assert "(GET /feedback)" in worker(project, 1, EXPERIMENT_NAME="old-1").stderr
+    langsmith.recover()
+    project.run("sync")
+    assert not server.calls
+    assert_whole(langsmith, experiment, 3)
+
+
+def test_a_description_that_cannot_be_updated_holds_up_no_upload(project, langsmith):
+    langsmith.fail("PATCH /datasets/[^/]*$", status=403)
+    project.dataset(2)
+    project.job(langsmith=True)
+    assert "403" not in project.run("run").stderr
+    assert "(PATCH /datasets/" in project.run("run").stderr
+    assert len(langsmith.runs) == 4
+
+
+def test_a_row_that_fails_again_is_one_run_and_is_read_back(project, server, langsmith):
+    project.dataset(1)
+    project.job(langsmith=True)
+    server.script = lambda call: error(400)
+    for command in ("run", "resume"):
+        project.run(command, code=1)
+        project.run("sync", "--final")
+    assert len(langsmith.runs) == 1
+    assert "1 row read back" in project.run("sync", "--verify").stderr
+
+
+def test_each_evaluation_of_a_session_has_its_own_dataset(project, langsmith):
+    source = """
+        from evalfleet import Result, SessionManager
+        session = SessionManager("loop")
+        for name in ("mood", "names"):
+            with session.evaluation(name):
+                session.add_results(name, [Result(1, scores=True, expected=name)])
+    """
+    project.python(project.write("loop.py", source))
+    project.run("sync")
+    assert {
+        dataset["name"]: [example["outputs"] for example in langsmith.examples_of(dataset)]
+        for dataset in langsmith.datasets.values()
+    } == {name: [{"output": name}] for name in ("mood", "names")}
+
+
 @pytest.mark.parametrize(("old_judge", "judged"), [("azureopenai_judge", 0), ("other", 1)])
 def test_scores_are_imported_only_from_the_same_judge(
     project, server, langsmith, old_judge, judged

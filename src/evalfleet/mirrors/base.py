@@ -52,7 +52,10 @@ class Mirror(Protocol):
         """False while uploads must wait. `may_import` is true once no worker is running."""
 
 
-def dataset_title(job: Job) -> str:
+def dataset_title(execution: Execution, entry: Entry | None = None) -> str:
+    job = execution.job
+    if execution.driver == "session":  # each evaluation has a dataset, which its parameters share
+        return (entry and entry.model.partition("[")[0]) or "evalfleet"
     return job.langsmith_dataset or PurePath(job.dataset).stem or "evalfleet"
 
 

@@ -47,7 +47,7 @@ class BraintrustMirror:
         self.say = say
         job = stored.execution.job
         self.scrubber = Scrubber(provider.api_key_env for provider in job.providers.values())
-        self.project = os.environ.get("BRAINTRUST_PROJECT") or dataset_title(job)
+        self.project = os.environ.get("BRAINTRUST_PROJECT") or dataset_title(stored.execution)
         self._scales = {judge.name: judge.scale for judge in job.judge if judge.scale}
         self._out_of_range: set[str] = set()
         self._cancelled = cancelled

@@ -118,7 +118,7 @@ class Feed:
     def _review(self, number: int) -> None:
         receipt = self._receipt(number)
         self._given_up.discard(number)
-        if not self._is_due(number, was_sent=receipt is not None):
+        if not self._is_due(number, receipt):
             self._note(number, sent=False)
             self._owed.pop(number, None)
         elif receipt and receipt.state and receipt.state == state_of(self._ledger.row(number)):
@@ -128,9 +128,11 @@ class Feed:
             self._note(number, sent=False)
             self._owed[number] = None
 
-    def _is_due(self, number: int, was_sent: bool) -> bool:
+    def _is_due(self, number: int, receipt: Receipt | None) -> bool:
         status = self._ledger.status(number)
-        if status == "scored" or (status == "score_error" and was_sent):
+        if status == "scored" or (status == "score_error" and receipt):
+            return True
+        if status == "target_error" and receipt and not receipt.feedback:  # sent by --final
             return True
         if self._errand.final:
             return self._ledger.answers[number] != Step.MISSING

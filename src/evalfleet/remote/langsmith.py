@@ -99,7 +99,14 @@ class LangSmith:
         also_retry: tuple[int, ...] = (),
     ) -> Any:
         """The JSON reply of a route for which the SDK has no method that would do."""
-        return self.caller.call(lambda: self.request_once(method, path, body, params), also_retry)
+        try:
+            return self.caller.call(
+                lambda: self.request_once(method, path, body, params), also_retry
+            )
+        except ServiceError as error:
+            if not error.outage:
+                error.args = (f"{error} ({method} {path})",)
+            raise
 
     def request_once(
         self, method: Method, path: str, body: Any = None, params: Json | None = None

@@ -4,7 +4,7 @@ import math
 import time
 from contextlib import closing
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 from uuid import uuid4
 
 from msgspec.structs import replace
@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from evalfleet.errors import JobError
 from evalfleet.mirrors.base import NOT_FOUND, Json
 from evalfleet.mirrors.langsmith.examples import Datasets
-from evalfleet.mirrors.langsmith.ownership import judged_by_another, objection
+from evalfleet.mirrors.langsmith.ownership import judged_by_another, objection, on_other_data
 from evalfleet.mirrors.langsmith.payloads import as_object, feedback_content
 from evalfleet.mirrors.langsmith.plan import ROOT
 from evalfleet.mirrors.langsmith.workspace import Workspace, metadata_of
@@ -32,17 +32,23 @@ from evalfleet.remote.langsmith import parse_time
 from evalfleet.remote.langsmith_datasets import list_examples
 from evalfleet.remote.langsmith_ingest import TOO_LARGE
 from evalfleet.remote.langsmith_runs import RunQuery, list_feedback, run_pages
+from evalfleet.remote.service import ServiceError
 from evalfleet.store import codec
 from evalfleet.store.ledger import Step
 from evalfleet.support.hashing import digest
 from evalfleet.support.ids import is_uuid, short_id
-from evalfleet.support.text import plural
+from evalfleet.support.text import as_text, plural
 
 _FIELDS = (
     *("end_time", "status", "error", "reference_example_id", "inputs", "outputs", "extra"),
     *("prompt_tokens", "completion_tokens", "total_cost"),
 )
 Feedback = dict[str, Json]  # by key
+
+
+class _TheirExample(NamedTuple):
+    edited_at: str
+    expected: set[str]  # digests of its outputs, and of each field of them
 
 
 class Adoption:
@@ -56,7 +62,8 @@ class Adoption:
         self._entry = replace(entry, limit=None)  # a limit may be lifted later
         self._experiment = experiment
         self._launch: str | None = None
-        self._passed_over = 0
+        self._passed_over = self._errored = 0
+        self._feedback_failure: ServiceError | None = None
 
     def run(self) -> None:
         workspace, experiment = self._workspace, self._experiment
@@ -90,7 +97,7 @@ class Adoption:
 
     def _import(self, project: Json) -> None:
         entry, stored = self._entry, self._workspace.stored
-        dataset_id = project["reference_dataset_id"]
+        self._dataset_id = dataset_id = project["reference_dataset_id"]
         self._distrusted = set(self._experiment.distrusted_scores)
         self._distrusted.update(judged_by_another(project, stored.execution.job))
         link = self._datasets.link(
@@ -98,13 +105,18 @@ class Adoption:
         )
         self._ledger = stored.ledger(entry)
         self._numbers = {link(id_): number for id_, number in self._ledger.roster.index.items()}
+        if not entry.dataset.remote_id and self._examples and not any(self._numbers):
+            self._refuse(on_other_data(project, stored.execution.job))
         self._receipts = Receipts(stored, entry, "langsmith")
         with closing(self._ledger), closing(self._receipts):
             self._receipts.live_at(self._workspace.home_of(project))
             query = RunQuery(project["id"], roots_only=True, fields=_FIELDS)
             for page in run_pages(self._workspace.service, query):
+                self._errored += sum(bool(run.get("error")) for run in page.runs)
                 self._import_runs([run for run in page.runs if self._is_usable(run)])
             self._ledger.stream.sync()
+        if self._feedback_failure:  # the answers are kept, and uploads wait for another read
+            raise self._feedback_failure
         self._say_what_was_found(project["name"])
 
     def _say_what_was_found(self, name: str) -> None:
@@ -114,6 +126,11 @@ class Adoption:
             self._workspace.say(
                 f"Left out {plural(self._passed_over, 'older run')} of the same examples: the "
                 "newest counts here, while LangSmith's averages count them all."
+            )
+        if self._errored:
+            self._workspace.say(
+                f"It also holds {plural(self._errored, 'errored run')}, which cannot be removed. "
+                "LangSmith's averages count any scores that they were given; reports here do not."
             )
         if self._distrusted:
             names = ", ".join(sorted(self._distrusted))
@@ -135,7 +152,12 @@ class Adoption:
 
     def _import_runs(self, runs: list[Json]) -> None:
         feedback: dict[str, Feedback] = {run["id"]: {} for run in runs}
-        listed = list_feedback(self._workspace.service, list(feedback))
+        listed: list[Json] = []
+        try:
+            if not self._feedback_failure:
+                listed += list_feedback(self._workspace.service, list(feedback))
+        except ServiceError as error:
+            self._feedback_failure = error
         for item in sorted(filter(_is_automatic, listed), key=_standing):
             feedback[item["run_id"]][item["key"]] = item
 
@@ -207,17 +229,28 @@ class Adoption:
 
     def _edited_since(self, run: Json) -> bool:
         """Whether its scores may have been held against another expected answer."""
-        pinned, seen = self._entry.dataset.remote_version, metadata_of(run).get("example_version")
+        dataset, example_id = self._entry.dataset, run["reference_example_id"]
+        if not dataset.remote_id:
+            theirs = self._examples.get(example_id)
+            ours = self._ledger.roster.example(self._numbers[example_id])
+            return (
+                theirs is not None and _mark(ours.reference or ours.expected) not in theirs.expected
+            )
+        pinned, seen = dataset.remote_version, metadata_of(run).get("example_version")
         if not pinned or not seen or parse_time(seen) >= parse_time(pinned):
             return False
-        return parse_time(self._edit_times[run["reference_example_id"]]) > parse_time(seen)
+        return parse_time(self._examples[example_id].edited_at) > parse_time(seen)
 
     @cached_property
-    def _edit_times(self) -> dict[str, str]:
-        dataset = self._entry.dataset
-        assert dataset.remote_id
-        listed = list_examples(self._workspace.service, dataset.remote_id, dataset.remote_version)
-        return {one["id"]: one.get("modified_at") or one["created_at"] for one in listed}
+    def _examples(self) -> dict[str, _TheirExample]:
+        version = self._entry.dataset.remote_version
+        return {
+            one["id"]: _TheirExample(
+                one.get("modified_at") or one["created_at"],
+                _marks_of(one.get("outputs") or {}),
+            )
+            for one in list_examples(self._workspace.service, self._dataset_id, version)
+        }
 
     def _answer(self, run: Json, row: int, output: Any) -> Answer:
         number, repeat = divmod(row, self._entry.repeats)
@@ -261,6 +294,14 @@ class Adoption:
         self._ledger.apply(record, in_this_run=False)
         record.status = self._ledger.status(row)
         self._ledger.link(row, self._ledger.stream.append(codec.encode(record)))
+
+
+def _mark(expected: Any) -> str:
+    return digest(expected if isinstance(expected, dict | None) else as_text(expected))
+
+
+def _marks_of(outputs: Json) -> set[str]:
+    return {_mark(outputs or None), *map(_mark, outputs.values())}
 
 
 def _was_asked(run: Json, example: Example) -> bool:

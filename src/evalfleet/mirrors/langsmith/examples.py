@@ -20,6 +20,7 @@ from evalfleet.remote.langsmith_datasets import (
     list_examples,
     put_examples,
 )
+from evalfleet.remote.service import ServiceError
 from evalfleet.support.hashing import digest, shuffle_key
 from evalfleet.support.text import plural
 
@@ -47,7 +48,7 @@ class Datasets:
         A local file keeps to the dataset of its name through edits. Where that name is taken by
         other data, it gets "name (2)", and so on.
         """
-        title = dataset_title(self._workspace.stored.execution.job)
+        title = dataset_title(self._workspace.stored.execution, entry)
         if remote_id := entry.dataset.remote_id:
             if self._find(remote_id) is None:
                 raise JobError(
@@ -59,7 +60,9 @@ class Datasets:
             del self._chosen[entry.dataset.stream]
         names = (title if n == 1 else f"{title} ({n})" for n in count(1))
         while entry.dataset.stream not in self._chosen:
-            dataset = ensure_dataset(self._workspace.service, next(names), _MARK)
+            dataset = ensure_dataset(
+                self._workspace.service, next(names), self._signature(self._read_at)
+            )
             if _is_ours(dataset) and self._is_same_file(dataset["id"], entry):
                 self._chosen[entry.dataset.stream] = dataset["id"]
         return self._chosen[entry.dataset.stream]
@@ -119,15 +122,24 @@ class Datasets:
         last = _SOURCE.search(dataset.get("description") or "")
         return bool(last and last[1] != self._workspace.stored.id and last[2] > self._read_at)
 
+    def _signature(self, read_at: str) -> str:
+        return f"{_MARK}, last from {self._workspace.stored.id} as of {read_at} UTC"
+
     def _sign(self, dataset: Json) -> None:
         before = dataset["description"]
         last = _SOURCE.search(before)
         read_at = max(self._read_at, last[2] if last else "")
-        source = f", last from {self._workspace.stored.id} as of {read_at} UTC"
-        signed = _MARK + source + _SOURCE.sub("", before).removeprefix(_MARK)
-        if signed != before:
-            path = f"/datasets/{dataset['id']}"
-            self._workspace.service.request("PATCH", path, {"description": signed})
+        signed = self._signature(read_at) + _SOURCE.sub("", before).removeprefix(_MARK)
+        try:
+            if signed != before:
+                path = f"/datasets/{dataset['id']}"
+                self._workspace.service.request("PATCH", path, {"description": signed})
+        except ServiceError as error:
+            if error.outage:
+                raise
+            self._workspace.say(
+                f"{error}. So syncing an older execution may put back its older examples."
+            )
 
     def _remote(self, dataset_id: str, example: Example, entry: Entry) -> RemoteExample:
         outputs = example.reference

@@ -14,8 +14,7 @@ def objection(project: Json, job: Job, entry: Entry) -> str | None:
     told, it = metadata_of(project), f"{one_line(project['name'])} in LangSmith"
     dataset_id = project.get("reference_dataset_id")
     if not dataset_id or entry.dataset.remote_id not in (None, dataset_id):
-        advice = f"Name the dataset that it began on, {_OR_START}"
-        return f"{it} is not an experiment on {job.dataset}. {advice}"
+        return on_other_data(project, job)
     model, node = told.get("model"), told.get("node")
     if model and model not in (entry.model, entry.model.partition("/")[2]):
         advice = f"Name that model or another experiment, {_OR_START}"
@@ -25,6 +24,13 @@ def objection(project: Json, job: Job, entry: Entry) -> str | None:
         advice = f"Name that node, {_OR_START}"
         return f"{it} ran the node {one_line(str(node))}, and this job names {ours}. {advice}"
     return None
+
+
+def on_other_data(project: Json, job: Job) -> str:
+    return (
+        f"{one_line(project['name'])} in LangSmith is not an experiment on {job.dataset}. "
+        f"Name the dataset that it began on, {_OR_START}"
+    )
 
 
 def judged_by_another(project: Json, job: Job) -> list[str]:

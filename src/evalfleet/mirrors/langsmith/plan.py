@@ -65,6 +65,9 @@ def plan_row(
     assert answer
     withdrawals = []
     if before is None or before.attempt_id != answer.attempt_id:
+        if before and answer.error is not None and ROOT in before.spans and not before.feedback:
+            # It failed again, and the run that is there says so already.
+            return Plan(answer.attempt_id, before, replace(before, state=state_of(row)))
         if before:  # its run cannot be removed, but it can stop counting in the averages
             withdrawals = [feedback_id(before, key) for key in before.feedback or {}]
         before = new_receipt(row, writer.salt)
