@@ -2,9 +2,8 @@
 
 import ast
 import inspect
-import re
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -14,16 +13,15 @@ import pytest
 
 from evalfleet.config import build_job
 from evalfleet.errors import JobError
+from evalfleet.pytest_identity import Identity
 from evalfleet.report import Report, build_report
 from evalfleet.report.gates import is_under
 from evalfleet.run.evaluations import Evaluations
-from evalfleet.run.in_process import ANSWERER, OWN_GRADER, OWN_SCORE, evaluate
+from evalfleet.run.in_process import ANSWERER, ASSERTION_FAILED, OWN_GRADER, OWN_SCORE, evaluate
 from evalfleet.run.protocol import Shipped
 from evalfleet.run.shipping import fingerprint_of
 from evalfleet.run.workspace import Workspace
 from evalfleet.support.code import IN_MEMORY, source_fingerprint
-from evalfleet.support.files import relative_to
-from evalfleet.support.hashing import digest
 from evalfleet.support.text import one_line, plural, printable, suggest
 
 _SETTINGS = (
@@ -32,29 +30,11 @@ _SETTINGS = (
 )
 
 
-def name_of(request: pytest.FixtureRequest) -> str:
-    """The test's id, made to depend neither on pytest's root nor on the order of parameters."""
-    path = relative_to(request.path, request.config.invocation_params.dir)
-    test, bracket, ids = request.node.nodeid.partition("::")[2].partition("[")
-    callspec = getattr(request.node, "callspec", None)
-    for name, value in callspec.params.items() if callspec else ():
-        if not isinstance(value, str):  # pytest calls a dict or an object "cfg0", by its place
-            ids = re.sub(rf"(?<![^-]){name}\d+(?![^-\]])", partial(_marked, name, value), ids)
-    return f"{path}::{test}{bracket}{ids}"
-
-
-def _marked(name: str, value: Any, by_place: re.Match[str]) -> str:
-    shown = "" if isinstance(value, set | frozenset) else ascii(value)
-    if " at 0x" in shown:  # it may hold what we cannot see, so its place must count too
-        return f"{by_place[0]}-{fingerprint_of(value)[:6]}"
-    return f"{name}-{digest([fingerprint_of(value), shown])[:6]}"
-
-
 class Case:
     def __init__(
         self,
         function: "partial[Any]",
-        name: str,
+        identity: Identity,
         folder: Path,
         dataset: str | list[Any],
         settings: dict[str, Any],
@@ -78,7 +58,7 @@ class Case:
             "concurrency": 1 if is_sync else None,
             **settings,
             "dataset": dataset if isinstance(dataset, str) else "rows",
-            "models": [name],
+            "models": [{"model": identity.name, "params": {"parametrize": identity.parameters}}],
             "target": target,
             "scorers": [OWN_SCORE] if grades_itself else list(map(self._named, scorers)),
         }
@@ -179,14 +159,26 @@ def _asserts(function: Callable[..., Any]) -> bool:
         [definition] = ast.parse(textwrap.dedent(inspect.getsource(function))).body
     except (OSError, SyntaxError, ValueError):
         return False
-    nodes = list(ast.walk(definition))
-    called = " ".join(ast.unparse(node.func) for node in nodes if isinstance(node, ast.Call))
-    asserts = any(isinstance(node, ast.Assert) for node in nodes)
-    return asserts or bool(re.search("assert|fail|raises", called))
+    nodes = list(_own_nodes(definition))
+    returned = (node.value for node in nodes if isinstance(node, ast.Return) and node.value)
+    return all(ast.unparse(value) == "None" for value in returned) and any(map(_may_assert, nodes))
+
+
+def _own_nodes(parent: ast.AST) -> Iterator[ast.AST]:
+    for node in ast.iter_child_nodes(parent):
+        if not isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda):
+            yield node
+            yield from _own_nodes(node)
+
+
+def _may_assert(node: ast.AST) -> bool:
+    if isinstance(node, ast.Expr) and isinstance(node.value, ast.Call | ast.Await):
+        return not ast.unparse(node).startswith("print(")
+    return isinstance(node, ast.Assert | ast.Raise)
 
 
 def _failed(error: BaseException) -> dict[str, Any]:
-    return {"score": False, "comment": str(error)}
+    return {"score": False, "comment": str(error), ASSERTION_FAILED: True}
 
 
 def summary(workspace: Workspace, name: str, notes: dict[str, list[str]]) -> str:

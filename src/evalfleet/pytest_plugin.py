@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
+    from evalfleet.pytest_identity import Identity
     from evalfleet.run.evaluations import Evaluations
     from evalfleet.run.workspace import Workspace
 
@@ -18,6 +19,7 @@ _ROW_ARGUMENTS = ("inputs", "expected", "metadata")
 _PROPERTY = "evalfleet"
 _NAMED = pytest.StashKey[bool]()
 _NAME = pytest.StashKey[str]()
+_IDENTITY: pytest.StashKey[Identity] = pytest.StashKey()
 _EVALUATIONS: pytest.StashKey[Evaluations] = pytest.StashKey()
 
 
@@ -44,15 +46,16 @@ def evaluation(
         @functools.wraps(function)
         def test(*instance: Any, **given: Any) -> None:
             from evalfleet.errors import EvalfleetError
-            from evalfleet.pytest_case import Case, name_of
+            from evalfleet.pytest_case import Case
+            from evalfleet.pytest_identity import identity_of
 
             request = given["request"] if "request" in parameters else given.pop("request")
-            name = name_of(request)
+            identity = request.node.stash.get(_IDENTITY, None) or identity_of(request.node)
             bound = functools.partial(function, *instance, **given)
             try:
-                case = Case(bound, name, request.path.parent, source, settings)
+                case = Case(bound, identity, request.path.parent, source, settings)
                 report, notes = case.run(_evaluations(request.config))
-                request.node.user_properties.append((_PROPERTY, [name, *notes]))
+                request.node.user_properties.append((_PROPERTY, [identity.name, *notes]))
                 failure = case.failure(report, notes, threshold)
             except EvalfleetError as error:
                 failure = str(error)
@@ -60,7 +63,9 @@ def evaluation(
                 pytest.fail(failure, pytrace=False)
 
         # pytest finds the fixtures in the signature, and collects it whatever its name.
-        vars(test).update(__signature__=inspect.Signature(fixtures), __test__=True)
+        vars(test).update(
+            __signature__=inspect.Signature(fixtures), __test__=True, _is_evaluation=True
+        )
         return test
 
     return decorate
@@ -88,6 +93,14 @@ def pytest_load_initial_conftests(
         if any(argument.partition("=")[0] == "--experiment" for argument in unknown):
             parser.getgroup("evalfleet").addoption("--experiment", metavar="NAME")
     return result
+
+
+def pytest_itemcollected(item: pytest.Item) -> None:
+    # Now, before any test has used a parameter and so changed it.
+    if getattr(getattr(item, "function", None), "_is_evaluation", False):
+        from evalfleet.pytest_identity import identity_of
+
+        item.stash[_IDENTITY] = identity_of(item)
 
 
 @pytest.hookimpl(optionalhook=True)

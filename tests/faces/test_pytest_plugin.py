@@ -129,13 +129,67 @@ def test_a_forgotten_return_and_a_score_for_some_rows_only_do_not_pass(project):
         def test_forgetful(inputs):
             inputs["question"] == "c"
 
+        @evaluation(ROWS)
+        def test_returns_on_one_path_only(inputs):
+            assert inputs
+            if inputs["question"] == "a":
+                return True
+
         @evaluation(ROWS, threshold={"a": 1})
         def test_patchy(inputs):
             return {"key": inputs["question"], "score": 1}
     """
     project.write("test_gaps.py", source)
     printed = run_pytest(project, code=1)
-    assert "2 failed" in printed and "1 row got no score named 'a'" in printed
+    assert "3 failed" in printed and "1 row got no score named 'a'" in printed
+
+
+def test_a_failed_assert_is_a_zero_wherever_it_stands_and_whatever_the_scores_are_named(project):
+    source = """
+        from evalfleet import evaluation
+        ROWS = [{"question": question} for question in "abcd"]
+        seen = []
+        def check(inputs):
+            assert inputs["question"] == "a"
+
+        @evaluation(ROWS)
+        def test_through_another_function(inputs):
+            check(inputs)
+
+        @evaluation(ROWS)
+        def test_named(inputs):
+            seen.append(inputs)
+            assert len(seen) == 3
+            return {"right": 1, "short": 1}
+    """
+    project.write("test_asserts.py", source)
+    run_pytest(project)
+    means = [{k: s["mean"] for k, s in m["scores"].items()} for m in project.report()["models"]]
+    assert means == [{"score": 0.25}, {"right": 0.25, "short": 0.25}]
+
+
+def test_a_new_value_under_an_old_id_is_refused_and_a_used_object_is_the_same(project):
+    source = """
+        import pytest
+        from evalfleet import evaluation
+        class Client:
+            calls = 0
+        CLIENTS = [Client()]
+
+        @pytest.mark.parametrize("model", [pytest.param("MODEL", id="candidate")])
+        @pytest.mark.parametrize("client", CLIENTS)
+        @pytest.mark.parametrize("turn", [1, 2])
+        @evaluation([{"question": "q"}], threshold=1)
+        def test_app(inputs, model, client, turn):
+            client.calls += 1
+            return model == "good"
+    """
+    project.write("test_app.py", source.replace("MODEL", "good"))
+    for _ in range(2):
+        run_pytest(project, "--experiment", "prod")
+    project.write("test_app.py", source.replace("MODEL", "bad"))
+    assert "made another way" in run_pytest(project, "--experiment", "prod", code=1)
+    assert len(project.records("answer")) == 2
 
 
 def test_ctrl_c_saves_the_calls_in_flight(project):

@@ -13,7 +13,7 @@ from evalfleet.run.parts import Parts
 from evalfleet.run.plan import TO_DO
 from evalfleet.run.protocol import Shipped
 from evalfleet.run.rows import Asking, RowLoop, Scoring
-from evalfleet.scorers.catalog import is_builtin, stamp
+from evalfleet.scorers.catalog import stamp
 from evalfleet.store.execution import StoredExecution
 from evalfleet.store.folders import Folders
 from evalfleet.store.ledger import Ledger, Step
@@ -80,7 +80,7 @@ class Crew:
         gate = None
         if isinstance(spec, JudgeSpec):
             gate = self._model_gate(f"judge {spec.model}", spec)
-        elif not is_builtin(spec):
+        elif not self._parts.is_instant(spec):
             gate = self._gate(f"scorer {wanted.name}", spec)
             if stamp(spec, self._job, self._shipped.fingerprint) != wanted:
                 gate.halt(f"{spec.scorer} was edited during the run. Resume to score with it")

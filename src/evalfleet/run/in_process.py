@@ -9,7 +9,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from evalfleet import datasets
-from evalfleet.errors import Fault
+from evalfleet.errors import Fault, Halt
 from evalfleet.job import Job, JudgeSpec, ModelSpec, ScorerSpec
 from evalfleet.records import Entry, Example, Snapshot, Usage
 from evalfleet.report import Report, build_report
@@ -21,6 +21,7 @@ from evalfleet.run.parts import Parts
 from evalfleet.run.plan import remaining_rows
 from evalfleet.run.protocol import STOP_GRACE_S, STOPPED, Shipped
 from evalfleet.run.pulse import Pulse
+from evalfleet.run.rows import RowLoop
 from evalfleet.run.staging import Staging
 from evalfleet.run.tracking import state_in_store
 from evalfleet.scorers.base import Scorer, Verdict
@@ -36,6 +37,7 @@ from evalfleet.targets.user_code import Fields, UserFunction, as_stored, private
 ANSWERER = f"{IN_MEMORY}:answer"
 OWN_GRADER = f"{IN_MEMORY}:grade"
 OWN_SCORE = f"{IN_MEMORY}:score"  # reads what a function that grades itself returned
+ASSERTION_FAILED = "assertion_failed"  # a key of what is stored in its place
 
 
 class _SelfGrading:
@@ -61,12 +63,30 @@ class _SelfGrading:
 
 
 class _OwnScore:
+    """A failed assert is a 0 under each name that the function gives, so it waits to learn them."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = dict.fromkeys(names)
+        self.put_off = False
+
     async def score(self, example: Example, output: Any, attempt_id: str) -> Verdict:
-        return read_result(output, "score")
+        if not (isinstance(output, dict) and output.get(ASSERTION_FAILED)):
+            verdict = read_result(output, "score")
+            self.names |= dict.fromkeys(verdict.values)
+            return verdict
+        if not self.names:
+            self.put_off = True
+            raise Halt("No score has a name yet")
+        reasons = dict.fromkeys(self.names, str(output["comment"]))
+        return Verdict(values=dict.fromkeys(self.names, 0.0), comments=reasons)
 
 
 class _TestParts(Parts):
     on_calling_thread = False
+    own_score: _OwnScore
+
+    def is_instant(self, spec: ScorerSpec) -> bool:
+        return _grades_itself(self.job) or super().is_instant(spec)
 
     def timeout_for(self, spec: ModelSpec | ScorerSpec | JudgeSpec) -> float:
         cannot_be_ended = self.on_calling_thread and spec is self.spec
@@ -78,7 +98,7 @@ class _TestParts(Parts):
         return super().target()
 
     def scorer(self, spec: ScorerSpec | JudgeSpec) -> Scorer:
-        return _OwnScore() if _grades_itself(self.job) else super().scorer(spec)
+        return self.own_score if _grades_itself(self.job) else super().scorer(spec)
 
 
 def _grades_itself(job: Job) -> bool:
@@ -142,11 +162,12 @@ async def _fill(
     shipped: Shipped,
 ) -> list[str]:
     ledger = stored.ledger(entry)
+    parts.own_score = _OwnScore(ledger.score_names())
     try:
         crew = Crew(parts, evaluations.folders, shipped)
         loop = await crew.row_loop(stored, ledger, evaluations.provenance)
         with closing(loop.journal), closing(Pulse(loop.journal, loop.gates, lambda _: None)):
-            work = asyncio.create_task(loop.run(remaining_rows(ledger), parts.job.concurrency))
+            work = asyncio.create_task(_work(loop, parts))
             try:
                 await asyncio.shield(work)
             except asyncio.CancelledError:  # Ctrl-C: calls in flight get their few seconds
@@ -157,3 +178,11 @@ async def _fill(
     finally:
         await parts.close()
     return [gate.halted for gate in loop.gates if gate.halted]
+
+
+async def _work(loop: RowLoop, parts: _TestParts) -> None:
+    ledger, own_score = loop.journal.ledger, parts.own_score
+    await loop.run(remaining_rows(ledger), parts.job.concurrency)
+    if own_score.put_off:
+        own_score.names = own_score.names or {"score": None}
+        await loop.run(remaining_rows(ledger), 1)

@@ -73,6 +73,10 @@ class Parts:
             self._function(spec.scorer, "The scorer"), spec, name_of(spec), expected
         )
 
+    def is_instant(self, spec: ScorerSpec) -> bool:
+        """Whether it neither waits nor costs, and so needs no gate."""
+        return is_builtin(spec)
+
     def admission(self, spec: ModelSpec | ScorerSpec | JudgeSpec) -> Admission | None:
         """What a call must wait for before its clock starts."""
         if not self.runs_local_model(spec):

@@ -35,7 +35,7 @@ class Asking:
 class Scoring:
     scorer: Scorer
     stamp: Stamp
-    gate: Gate | None  # None for a built-in, which neither waits nor costs
+    gate: Gate | None  # None for a scorer that neither waits nor costs
 
 
 class RowLoop:
