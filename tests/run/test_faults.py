@@ -172,3 +172,29 @@ def test_a_model_that_is_down_at_first_loses_no_row(project, server):
     project.job(concurrency=1, retries=0)
     project.run("run")
     assert len(server.calls) == 20
+
+
+def test_an_outage_from_the_first_call_is_waited_out(project, server):
+    server.script = lambda call: error(503) if call.number <= 11 else add(call)
+    project.dataset(12)
+    project.job(concurrency=8, retries=3)
+    assert "probing" in project.run("run").stderr
+
+
+def test_a_model_that_only_ever_fails_ends_in_errors(project, server):
+    server.script = lambda call: error(503)
+    project.dataset(6)
+    project.job(retries=1)
+    project.run("run", code=1)
+    assert ({row["status"] for row in project.rows()}, len(server.calls)) == ({"target_error"}, 12)
+
+
+def test_rows_that_are_always_rate_limited_do_not_hold_up_a_resume(project, server):
+    server.script = lambda call: error(429) if number(call) % 4 == 0 else add(call)
+    project.dataset(16)
+    project.job(concurrency=2, outage_limit=0.5)
+    scored = []
+    for command in ("run", "resume"):
+        project.run(command, code=1)
+        scored.append(project.tracked()["models"]["lab/a"]["scored"])
+    assert scored[0] < scored[1]

@@ -1,16 +1,18 @@
 """The gate against rate limiters of every common kind, on a clock that does not wait."""
 
 import asyncio
+import itertools
 import random
 import selectors
 import time
-from collections import deque
+from collections import Counter, deque
 
 import pytest
 
 from evalfleet.errors import Fault, FaultKind
 from evalfleet.job import Job
 from evalfleet.run.gate import Call, Gate
+from evalfleet.run.throttle import Throttle
 from evalfleet.targets.base import Reply
 
 
@@ -79,11 +81,11 @@ def simulate(monkeypatch, admits, rows, latency=0.05, retry_after=None, workers=
             assert call.result
 
     async def everything():
-        job, queue = Job(dataset="d", models=[], retries=0), iter(range(rows))
-        gates = [Gate("m", job, is_model=True) for _ in range(workers)]
-        await asyncio.gather(
-            *(take(gate, queue) for gate in gates for _ in range(slots // workers))
-        )
+        job = Job(dataset="d", models=[], retries=0)
+        crews = [
+            (Gate("m", job, is_model=True), iter(range(rows // workers))) for _ in range(workers)
+        ]
+        await asyncio.gather(*(take(*crew) for crew in crews for _ in range(slots)))
 
     with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(clock)) as runner:
         runner.run(everything())
@@ -99,21 +101,21 @@ FORTY_A_SECOND = {
     "fixed second": lambda: fixed(40, 1),
     "fixed ten seconds": lambda: fixed(400, 10),
 }
-# These refuse at the least excess, and with Retry-After each refusal costs a second's silence.
-SHORT_OF_THE_AIM = {"no burst", "sliding, refusals count"}
+# With Retry-After, each refusal there costs a second's silence and a part of the allowance too.
+SHORT_OF_THE_AIM = "sliding, refusals count"
 
 
 @pytest.mark.parametrize("retry_after", [None, 1])
 @pytest.mark.parametrize("kind", FORTY_A_SECOND)
 def test_most_of_the_allowance_is_used_and_few_calls_are_refused(monkeypatch, kind, retry_after):
     seconds, refused = simulate(monkeypatch, FORTY_A_SECOND[kind](), 1200, retry_after=retry_after)
-    least = 0.70 if retry_after and kind in SHORT_OF_THE_AIM else 0.75
+    least = 0.70 if retry_after and kind == SHORT_OF_THE_AIM else 0.75
     assert 1200 / seconds >= least * 40
     assert refused <= 0.25
 
 
 def test_workers_that_share_a_limit_share_it_well(monkeypatch):
-    seconds, refused = simulate(monkeypatch, bucket(40, 40), 1200, workers=4)
+    seconds, refused = simulate(monkeypatch, bucket(40, 40), 1200, workers=4, slots=16)
     assert 1200 / seconds >= 0.75 * 40
     assert refused <= 0.25
 
@@ -124,3 +126,40 @@ def test_refusals_that_slowing_does_not_cure_do_not_slow_it(monkeypatch, share):
     seconds, _ = simulate(monkeypatch, lambda now: dice.random() > share, 3000, slots=16)
     unpaced = 3000 / 16 * (0.05 + 0.4 * share / (1 - 2 * share))  # each refusal's own backoff
     assert seconds <= 2 * unpaced
+
+
+def every_other_call():
+    turns = itertools.count()
+    return lambda now: next(turns) % 2
+
+
+def every_first_try():
+    tries = Counter()
+
+    def admits(now):
+        tries[asyncio.current_task()] += 1
+        return tries[asyncio.current_task()] % 2 == 0
+
+    return admits
+
+
+def half_at_random():
+    dice = random.Random(2)
+    return lambda now: dice.random() > 0.5
+
+
+def a_blip():
+    return lambda now: now > Clock.now + 5
+
+
+@pytest.mark.parametrize("server", [every_other_call, every_first_try, half_at_random, a_blip])
+def test_heavy_refusals_that_are_no_limit_cost_little_more_than_backoff(monkeypatch, server):
+    paced, _ = simulate(monkeypatch, server(), 1000, latency=0.01, slots=16)
+    monkeypatch.setattr(Throttle, "refused", lambda *_: None)
+    unpaced, _ = simulate(monkeypatch, server(), 1000, latency=0.01, slots=16)
+    assert paced <= 1.5 * unpaced
+
+
+def test_a_very_low_limit_that_counts_refusals_is_not_starved_by_probes(monkeypatch):
+    seconds, _ = simulate(monkeypatch, sliding(10, 60, counting_refusals=True), 100, slots=16)
+    assert seconds < 3600

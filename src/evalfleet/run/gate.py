@@ -54,6 +54,7 @@ class Call(Generic[T]):
     bills: list[Usage] = field(default_factory=list)
     spans: list[Span] = field(default_factory=list)
     answers_before: int = 0  # that the gate had seen when the call began
+    answers_when_refused: int | None = None  # and when it was first rate limited
     failures: int = 0
     retries_used: int = 0
     losses: int = 0  # of the process that ran it
@@ -102,6 +103,7 @@ class Gate:
         self._halting = asyncio.Event()
         self._timers: dict[asyncio.Timeout, Call[Any]] = {}
         self._failed_rows = self._refused_rows = 0
+        self._lost_patience = False
 
     def halt(self, reason: str) -> None:
         """Let the calls in flight finish, and start no more."""
@@ -132,12 +134,17 @@ class Gate:
                 await self._retry(call, first)
         except Halt as halt:
             self.halt(str(halt))
-            if not call.bills:  # else it ends as an error, so that what it cost is stored
+            # Else it ends as an error: what it cost is stored, and a resume tries it last.
+            if not call.bills and not self._is_singled_out(call):
                 raise
         except Fault as fault:
             self._give_up(call, fault)
         else:
             self._failed_rows = self._refused_rows = 0
+
+    def _is_singled_out(self, call: Call[Any]) -> bool:
+        """Whether it was rate limited to the end, while other calls were answered."""
+        return self._lost_patience and call.answers_when_refused not in (None, self.health.answers)
 
     async def _retry(self, call: Call[Any], first: Fault) -> None:
         # Tenacity starts at the first fault, so that a call which works pays nothing for it.
@@ -162,6 +169,7 @@ class Gate:
         if fault.kind is FaultKind.EXAMPLE:
             return False
         if reason := self.health.lost_patience(fault):
+            self._lost_patience = True
             raise Halt(f"{self.label}: {reason} ({fault})")
         call.failures += 1
         if fault.kind in (FaultKind.RATE_LIMIT, FaultKind.UNREACHABLE, FaultKind.LOST):
@@ -208,7 +216,7 @@ class Gate:
 
     async def _send(self, call: Call[Any]) -> None:
         if self._throttle.active and not self.halted:
-            await self._throttle.admit(self._sleep)
+            await self._throttle.admit(self._sleep, is_retry=call.failures > 0)
         reserved = 0.0
         if self._pacer and not self.halted:
             reserved = await self._pacer.admit(call.characters, self._sleep)
@@ -225,6 +233,8 @@ class Gate:
             is_new = not call.retries_used and not call.failed_before
             self.health.failed(fault, is_new and call.answers_before == self.health.answers)
             if fault.kind is FaultKind.RATE_LIMIT:
+                if call.answers_when_refused is None:
+                    call.answers_when_refused = self.health.answers
                 self._throttle.refused(ticket, fault.retry_after, call.latency_s)
             raise
         call.result, call.fault = result, None

@@ -8,6 +8,8 @@ from evalfleet.job import Job
 # How many new rows must fail, with no answer in between, to make an outage.
 _ROWS_THAT_PROVE_IT = {FaultKind.UNAVAILABLE: 5, FaultKind.PASSING: 25}
 _FIRST_CONTACT_S_A_RETRY = 6
+# By `retries`: how long errors from a model that has never answered are taken for an outage.
+_FIRST_OUTAGE_S = (0, 4, 12, 36, 100, 300)
 _PROBE_INTERVAL_S = (0.5, 10)
 
 
@@ -19,7 +21,7 @@ class Health:
         self.second_chances: list[int] = []  # rows that failed only because of an outage
         self._job = job
         self._failing = 0
-        self._looked_down = False
+        self._looked_down_at: float | None = None
         self._victims: list[int] = []
         self._refused_since: float | None = None
 
@@ -29,7 +31,7 @@ class Health:
 
     def answered(self) -> None:
         if self._victims:
-            was_down = self.down_since or (self._looked_down and not self.answers)
+            was_down = self.down_since or (self._looked_down_at and not self.answers)
             self.second_chances += self._victims if was_down else []
             self._victims = []
         self.answers += 1
@@ -49,9 +51,11 @@ class Health:
             self.down_since = self.down_since or now
         elif fault.kind in _ROWS_THAT_PROVE_IT:
             self._failing += is_evidence
-            self._looked_down = self._failing >= _ROWS_THAT_PROVE_IT[fault.kind]
-            if self._looked_down and self.has_answered:
-                self.down_since = self.down_since or now
+            if self._failing >= _ROWS_THAT_PROVE_IT[fault.kind]:
+                self._looked_down_at = self._looked_down_at or now
+                patience = _FIRST_OUTAGE_S[min(self._job.retries, len(_FIRST_OUTAGE_S) - 1)]
+                waits = self.has_answered or now - self._looked_down_at < patience
+                self.down_since = (self.down_since or now) if waits else None
         elif self.down_since:  # a refusal of one example shows that the server is back
             self.answered()
 

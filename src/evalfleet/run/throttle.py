@@ -6,13 +6,14 @@ The constants were tuned against the simulated limiters in `tests/run/test_throt
 import asyncio
 import time
 from collections import deque
+from contextlib import nullcontext
 
 from evalfleet.run.limits import Sleep
 
 _WINDOW_S = 0.4
 _CALLS_A_WINDOW = 10
 _REFUSALS_THAT_SHUT = 6  # of calls sent one after another
-_PROBE_S = (0.08, 5)
+_PROBE_S = (0.08, 15)
 _SHARE_THAT_STARTS_PACING = 0.18
 _SLOWEST = 0.1  # calls a second
 _CAREFUL_GROWTH = 0.002  # in a window; it compounds while nothing is refused
@@ -20,6 +21,10 @@ _BOLD_GROWTH = 0.25
 _GENTLE_CUT = 0.92
 _FAR_SLOWER = 0.45
 _WINDOWS_THAT_PROVE_IT = 4
+_HEAVY_SHARE = 0.3
+_HEAVY_WINDOWS = 3
+_TOLERATED_SHARE = 0.55  # once pacing has failed to cure heavy refusals
+_FIRST_RATE = 4
 
 
 class Throttle:
@@ -34,6 +39,8 @@ class Throttle:
         self._growth = _CAREFUL_GROWTH
         self._background = 0.0  # the share that this server refuses at any rate
         self._slow_shares: list[float] = []  # refused in each window far under the first rate
+        self._heavy_windows = 0  # in a row
+        self._patience = _HEAVY_WINDOWS
         self._was_clean = True
         self._probe_s = 0.0  # between probes, while it is shut
         self._probing = False
@@ -41,7 +48,7 @@ class Throttle:
         self._refused_tickets: deque[int] = deque(maxlen=64)
         self._window_start = self._next_turn = self._opened_at = self._refused_at = time.monotonic()
         self._sent = self._refused = self._taken_since_opening = 0
-        self._queue = asyncio.Lock()
+        self._queue, self._newcomers = asyncio.Lock(), asyncio.Lock()
 
     def sent(self) -> int:
         """Returns the call's number, for `refused`."""
@@ -62,7 +69,8 @@ class Throttle:
         self._taken_since_opening -= 1
         self._refused_tickets.append(ticket)
         if not self._probe_s and self._is_refusing_all(ticket):
-            self.active, self._probing = True, False
+            self._engage()
+            self._probing = False
             self._probe_s = max(_PROBE_S[0], 2 * round_trip_s)  # time for a refusal to come back
             self._next_turn = time.monotonic() + self._probe_s
         if self._probe_s and retry_after:
@@ -76,8 +84,9 @@ class Throttle:
         beyond_usual = self._refused - self._background * self._sent
         return not self.active and beyond_usual >= max(2 * _REFUSALS_THAT_SHUT, self._sent / 3)
 
-    async def admit(self, sleep: Sleep) -> None:
-        async with self._queue:
+    async def admit(self, sleep: Sleep, is_retry: bool) -> None:
+        # Retries go first. In one line, refused calls would move in step and look like a limit.
+        async with nullcontext() if is_retry else self._newcomers, self._queue:
             while (wait := self._next_turn - time.monotonic()) > 1e-4:
                 await sleep(wait, "rate limited" if wait > 1 else "")
             now = time.monotonic()
@@ -101,13 +110,20 @@ class Throttle:
             shown = taken / max(1, self._refused_at - self._opened_at)
             self._pace((shown + self._clean_rate) / 2 * _GENTLE_CUT if self._clean_rate else shown)
         else:  # too few to tell: the server allows no burst
-            self._pace(max(1, _CALLS_A_WINDOW / (now - self._opened_at)), _BOLD_GROWTH)
+            guess = _CALLS_A_WINDOW / (now - self._opened_at)
+            self._pace(max(_FIRST_RATE, guess), _BOLD_GROWTH if guess > _FIRST_RATE else 1)
         self._probe_s = self._taken_since_opening = 0
         self._opened_at = now
         self._begin_window(now)
 
+    def _engage(self) -> None:
+        if self._background:  # there is a limit after all, so the next doubt needs more proof
+            self._background, self._patience = 0, _WINDOWS_THAT_PROVE_IT
+        self.active = True
+
     def _pace(self, rate: float, growth: float = _CAREFUL_GROWTH) -> None:
-        self.active, self._growth = True, growth
+        self._engage()
+        self._growth = growth
         self._rate = self._first_rate = rate
         self._clean_rate = 0
         self._slow_shares.clear()
@@ -122,7 +138,8 @@ class Throttle:
         if excess <= 0:
             self._clean_rate = self._rate
             self._rate *= 1 + self._growth
-            self._growth = min(1, self._growth * 1.6)
+            lengths = min(2, max(1, _CALLS_A_WINDOW / sending / _WINDOW_S))  # a slow window is long
+            self._growth = min(1, self._growth * 1.6**lengths)
             self.active = self._rate < 8 * sending
         else:
             # Just over a strict limit, every other call is refused: so the first cut is gentle.
@@ -130,12 +147,15 @@ class Throttle:
             self._rate = max(self._rate / 2, min(cut, self._clean_rate or cut))
             self._growth = _CAREFUL_GROWTH
         self._was_clean = excess <= 0
-        if sending < self._first_rate * _FAR_SLOWER:
-            self._judge_slowing(share)
+        self._judge_slowing(sending, share)
 
-    def _judge_slowing(self, share: float) -> None:
+    def _judge_slowing(self, sending: float, share: float) -> None:
         """Some servers refuse a share of calls at any rate, and then slowing is no cure."""
-        self._slow_shares.append(share)
+        self._heavy_windows = (self._heavy_windows + 1) * (share >= _HEAVY_SHARE)
+        if self._heavy_windows >= self._patience:
+            self._background, self.active, self._heavy_windows = _TOLERATED_SHARE, False, 0
+        elif sending < self._first_rate * _FAR_SLOWER:
+            self._slow_shares.append(share)
         if len(self._slow_shares) == _WINDOWS_THAT_PROVE_IT:
             still = sum(self._slow_shares) / _WINDOWS_THAT_PROVE_IT
             self._slow_shares.clear()
