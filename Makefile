@@ -18,6 +18,7 @@ lint: .venv/dev-installed
 
 bench: .venv/demo-installed .venv-peers/installed
 	$(BIN)/python -m benchmarks.speed --peers $(PEERS)/python
+	$(BIN)/python -m benchmarks.limiters
 
 scale: .venv/dev-installed
 	$(BIN)/python -m benchmarks.scale

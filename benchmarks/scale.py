@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -136,13 +137,14 @@ def long_tracker() -> None:
         path = folder / "executions.json"
         tracker = json.loads(path.read_text(encoding="utf-8"))
         [entry] = tracker["executions"].values()
-        for count in (1, 1000):
-            tracker = json.loads(path.read_text(encoding="utf-8"))
-            tracker["executions"] |= {f"exec_old_{number}": entry for number in range(count - 1)}
+        walls: dict[int, list[float]] = {0: [], 1000: []}
+        for count in [*walls] * 7:
+            shutil.rmtree(folder / ".evalfleet")
+            tracker["executions"] = {f"exec_old_{number}": entry for number in range(count)}
             path.write_text(json.dumps(tracker, indent=2), encoding="utf-8")
-            print_row(
-                f"{count:,}", f"{median(command(folder, 'run').wall_s for _ in range(3)):.2f} s"
-            )
+            walls[count].append(command(folder, "run").wall_s)
+        for count, times in walls.items():
+            print_row(f"{count:,}", f"{median(times):.2f} s")
 
 
 def ray_actors() -> None:

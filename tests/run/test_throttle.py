@@ -101,16 +101,13 @@ FORTY_A_SECOND = {
     "fixed second": lambda: fixed(40, 1),
     "fixed ten seconds": lambda: fixed(400, 10),
 }
-# With Retry-After, each refusal there costs a second's silence and a part of the allowance too.
-SHORT_OF_THE_AIM = "sliding, refusals count"
 
 
 @pytest.mark.parametrize("retry_after", [None, 1])
 @pytest.mark.parametrize("kind", FORTY_A_SECOND)
 def test_most_of_the_allowance_is_used_and_few_calls_are_refused(monkeypatch, kind, retry_after):
     seconds, refused = simulate(monkeypatch, FORTY_A_SECOND[kind](), 1200, retry_after=retry_after)
-    least = 0.70 if retry_after and kind == SHORT_OF_THE_AIM else 0.75
-    assert 1200 / seconds >= least * 40
+    assert 1200 / seconds >= 0.75 * 40
     assert refused <= 0.25
 
 

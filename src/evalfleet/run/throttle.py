@@ -4,6 +4,7 @@ The constants were tuned against the simulated limiters in `tests/run/test_throt
 """
 
 import asyncio
+import random
 import time
 from collections import deque
 from contextlib import nullcontext
@@ -19,6 +20,7 @@ _SLOWEST = 0.1  # calls a second
 _CAREFUL_GROWTH = 0.002  # in a window; it compounds while nothing is refused
 _BOLD_GROWTH = 0.25
 _GENTLE_CUT = 0.92
+_FLOOR = 0.7  # of the best rate, since workers that share a limit collide at any rate
 _FAR_SLOWER = 0.45
 _WINDOWS_THAT_PROVE_IT = 4
 _HEAVY_SHARE = 0.3
@@ -36,6 +38,7 @@ class Throttle:
         self.active = False
         self._rate = self._first_rate = 0.0
         self._clean_rate = 0.0  # the last at which nothing was refused
+        self._best_rate = 0.0  # that was accepted lately
         self._growth = _CAREFUL_GROWTH
         self._background = 0.0  # the share that this server refuses at any rate
         self._slow_shares: list[float] = []  # refused in each window far under the first rate
@@ -73,6 +76,8 @@ class Throttle:
             self._probing = False
             self._probe_s = max(_PROBE_S[0], 2 * round_trip_s)  # time for a refusal to come back
             self._next_turn = time.monotonic() + self._probe_s
+        elif self.active and not self._probe_s:  # get out of step with whatever it met
+            self._next_turn += random.uniform(0, 0.5) / max(self._rate, _SLOWEST)
         if self._probe_s and retry_after:
             self._next_turn = max(self._next_turn, time.monotonic() + retry_after)
 
@@ -135,6 +140,8 @@ class Throttle:
             if excess > _SHARE_THAT_STARTS_PACING:
                 self._pace(sending * max(0.5, 1 - excess))
             return
+        fading = 0.998 if share < 0.7 else 0.7  # quick only if the limit itself has fallen
+        self._best_rate = max(self._best_rate * fading, min(self._rate, sending) * (1 - share))
         if excess <= 0:
             self._clean_rate = self._rate
             self._rate *= 1 + self._growth
@@ -144,7 +151,9 @@ class Throttle:
         else:
             # Just over a strict limit, every other call is refused: so the first cut is gentle.
             cut = self._rate * max(_GENTLE_CUT if self._was_clean else 0.5, 1 - excess)
-            self._rate = max(self._rate / 2, min(cut, self._clean_rate or cut))
+            self._rate = max(
+                self._rate / 2, self._best_rate * _FLOOR, min(cut, self._clean_rate or cut)
+            )
             self._growth = _CAREFUL_GROWTH
         self._was_clean = excess <= 0
         self._judge_slowing(sending, share)
