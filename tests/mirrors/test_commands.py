@@ -56,6 +56,7 @@ def test_start_interrupt_resume_and_resume_again(project, server, langsmith):
     server.script = lambda call: add(call) if call.number <= 10 else HANG
     running = project.start("run")
     wait_until(lambda: len(langsmith.feedback) == 10 and len(server.calls) == 11)
+    wait_until(lambda: project.tracked()["models"]["lab/a"]["experiment_id"])
     project.kill(running)
     [experiment] = langsmith.projects.values()
     assert (len(langsmith.runs), experiment["end_time"]) == (10, None)

@@ -197,6 +197,7 @@ class Supervisor:
             state.experiment = Experiment(
                 model=state.entry.model, prefix=prefix, name=name, id=value
             )
+            self._publish_at = min(self._publish_at, time.monotonic() + _TRACKER_INTERVAL_S)
 
     def _bury(self, post: _Post, life: _Life, cause: str) -> None:
         state, ended = post.state, life.ended
