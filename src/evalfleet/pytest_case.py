@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
@@ -159,6 +160,11 @@ def _asserts(function: Callable[..., Any]) -> bool:
         [definition] = ast.parse(textwrap.dedent(inspect.getsource(function))).body
     except (OSError, SyntaxError, ValueError):
         return False
+    *_, last = (node for node in ast.iter_child_nodes(definition) if isinstance(node, ast.stmt))
+    if isinstance(last, ast.Assert):
+        return True
+    if isinstance(last.value if isinstance(last, ast.Expr) else last, ast.Assign | ast.Compare):
+        return False
     nodes = list(_own_nodes(definition))
     returned = (node.value for node in nodes if isinstance(node, ast.Return) and node.value)
     return all(ast.unparse(value) == "None" for value in returned) and any(map(_may_assert, nodes))
@@ -173,7 +179,7 @@ def _own_nodes(parent: ast.AST) -> Iterator[ast.AST]:
 
 def _may_assert(node: ast.AST) -> bool:
     if isinstance(node, ast.Expr) and isinstance(node.value, ast.Call | ast.Await):
-        return not ast.unparse(node).startswith("print(")
+        return not re.match(r"print\(|_?log(ger|ging)?\.", ast.unparse(node), re.IGNORECASE)
     return isinstance(node, ast.Assert | ast.Raise)
 
 

@@ -10,6 +10,9 @@ import pytest
 from evalfleet.run.shipping import fingerprint_of
 from evalfleet.support.files import relative_to
 from evalfleet.support.hashing import digest
+from evalfleet.support.secrets import Scrubber
+
+_DEEPEST = 8  # a closure may hold itself
 
 
 class Identity(NamedTuple):
@@ -25,7 +28,8 @@ def identity_of(item: pytest.Item) -> Identity:
     for name, value in values.items():
         if not isinstance(value, str):  # pytest calls a dict or an object "cfg0", by its place
             ids = re.sub(rf"(?<![^-]){name}\d+(?![^-\]])", partial(_marked, name, value), ids)
-    parameters = {name: fingerprint_of(value) for name, value in values.items() if _is_fixed(value)}
+    scrub = Scrubber().value  # a new key is no new parameter
+    parameters = {name: digest(scrub(_essence(value))) for name, value in values.items()}
     return Identity(f"{path}::{test}{bracket}{ids}", parameters)
 
 
@@ -36,8 +40,17 @@ def _marked(name: str, value: Any, by_place: re.Match[str]) -> str:
     return f"{name}-{digest([fingerprint_of(value), shown])[:6]}"
 
 
-def _is_fixed(value: Any) -> bool:
-    """Other objects may differ in each run and still mean the same."""
-    if isinstance(value, dict | list | tuple):
-        return all(map(_is_fixed, value.values() if isinstance(value, dict) else value))
-    return isinstance(value, str | int | float | None) or inspect.isfunction(value)
+def _essence(value: Any, depth: int = 0) -> Any:
+    """Plain data, and which function it is. Other objects may differ from run to run."""
+    if isinstance(value, str | int | float | None):
+        return value if isinstance(value, str) else repr(value)
+    parts: list[Any] = []
+    if isinstance(value, dict):
+        parts = sorted(value.items(), key=lambda item: str(item[0]))
+    elif isinstance(value, list | tuple):
+        parts = list(value)
+    elif inspect.isfunction(value):
+        code, made_with = value.__code__, inspect.getclosurevars(value).nonlocals
+        body = [code.co_consts, code.co_names] if value.__name__ == "<lambda>" else []
+        parts = [value.__qualname__, value.__defaults__, made_with, body]
+    return [_essence(part, depth + 1) for part in parts] if depth < _DEEPEST else []

@@ -306,6 +306,10 @@ def test_the_assistants_last_turn_is_the_expected_answer_where_there_is_no_other
     assert "line 2: the expected answer" in refusal("t.jsonl", [log, {"messages": CHAT}])
     own_code = {"target": "app.py:f", "scorers": ["app.py:check"]}
     assert load("t.jsonl", [log], **own_code).first == loaded.first
+    follow_up = log | {"question": "And twice that?"}
+    assert load("t.jsonl", [follow_up], **own_code).first.inputs == follow_up
+    summary = {"prompt": "Summarise {messages}", "scorers": ["app.py:check"]}
+    assert load("t.jsonl", [log], **summary).first.inputs == log
     assert load("t.jsonl", [log | {"answer": 2}]).first.inputs == {"messages": CHAT}
     assert load("t.jsonl", [log], columns={"input": ["messages"]}, **own_code).first.inputs == log
 

@@ -127,7 +127,9 @@ def test_a_forgotten_return_and_a_score_for_some_rows_only_do_not_pass(project):
         ROWS = [{"question": "a"}, {"question": "b"}]
         @evaluation(ROWS)
         def test_forgetful(inputs):
-            inputs["question"] == "c"
+            import logging
+            logging.info("asked")
+            right = inputs["question"] == "c"
 
         @evaluation(ROWS)
         def test_returns_on_one_path_only(inputs):
@@ -157,6 +159,12 @@ def test_a_failed_assert_is_a_zero_wherever_it_stands_and_whatever_the_scores_ar
             check(inputs)
 
         @evaluation(ROWS)
+        def test_with_an_early_return(inputs):
+            if inputs["question"] == "a":
+                return False
+            assert inputs
+
+        @evaluation(ROWS)
         def test_named(inputs):
             seen.append(inputs)
             assert len(seen) == 3
@@ -165,7 +173,7 @@ def test_a_failed_assert_is_a_zero_wherever_it_stands_and_whatever_the_scores_ar
     project.write("test_asserts.py", source)
     run_pytest(project)
     means = [{k: s["mean"] for k, s in m["scores"].items()} for m in project.report()["models"]]
-    assert means == [{"score": 0.25}, {"right": 0.25, "short": 0.25}]
+    assert means == [{"score": 0.25}, {"score": 0.75}, {"right": 0.25, "short": 0.25}]
 
 
 def test_a_new_value_under_an_old_id_is_refused_and_a_used_object_is_the_same(project):
@@ -188,8 +196,31 @@ def test_a_new_value_under_an_old_id_is_refused_and_a_used_object_is_the_same(pr
     for _ in range(2):
         run_pytest(project, "--experiment", "prod")
     project.write("test_app.py", source.replace("MODEL", "bad"))
-    assert "made another way" in run_pytest(project, "--experiment", "prod", code=1)
+    assert "give --experiment a new name" in run_pytest(project, "--experiment", "prod", code=1)
     assert len(project.records("answer")) == 2
+
+
+def test_an_outage_and_a_new_key_leave_no_trace_in_the_scores(project):
+    source = """
+        import os, pytest
+        from evalfleet import evaluation
+        KEY = os.environ["APP_API_KEY"]
+        def solve():
+            if "old" in KEY:
+                raise RuntimeError("bad key")
+
+        @pytest.mark.parametrize("app", [solve])
+        @evaluation([{"question": "a"}, {"question": "b"}])
+        def test_app(inputs, app):
+            assert inputs["question"] == "a"
+            app()
+            return {"right": 1}
+    """
+    project.write("test_app.py", source)
+    for key, code in (("old", 1), ("new", 0)):
+        project.env["APP_API_KEY"] = f"sk-{key}-0123456789"
+        run_pytest(project, "--experiment", "prod", code=code)
+    assert [row["scores"] for row in project.rows()] == [{"right": 1}, {"right": 0}]
 
 
 def test_ctrl_c_saves_the_calls_in_flight(project):

@@ -173,6 +173,21 @@ def test_a_local_files_own_expected_answers_count_and_other_data_is_refused(
     assert not server.calls
 
 
+def test_a_csv_matches_examples_whose_cells_are_numbers_or_null(project, server, langsmith):
+    inputs = {"question": "0 + 1", "level": 3, "context": None}
+    dataset = langsmith.add_dataset("golden", [{"inputs": inputs, "outputs": {"answer": "1"}}])
+    experiment = langsmith.add_project("old-1", reference_dataset_id=dataset["id"])
+    [example] = langsmith.examples_of(dataset)
+    langsmith.add_run(
+        experiment, reference_example_id=example["id"], inputs=inputs, outputs={"output": "1"}
+    )
+    project.write("data.csv", "question,level,context,answer\n0 + 1,3,,1\n")
+    project.job(dataset="data.csv", langsmith=True)
+    worker(project, EXPERIMENT_NAME="old-1")
+    assert not server.calls
+    assert_whole(langsmith, experiment, 1)
+
+
 def test_answers_are_kept_when_only_their_feedback_cannot_be_read(project, server, langsmith):
     experiment = begun_elsewhere(langsmith, 3)
     project.job(dataset="langsmith:golden")

@@ -279,11 +279,12 @@ def test_what_is_no_answer_is_an_error_and_not_a_zero(project):
             float("nan"), object(), {"Answer": None}, {"output": (n for n in "4")},
             {"content": None}, {"error": "rate limit"},
             b"7", {"role": "assistant", "content": "8"}, {"answer": "9", "output": None},
+            {"role": "assistant", "content": None, "tool_calls": [{"name": "add"}]},
         ]
         def answer(inputs):
             return RESULTS[int(inputs["question"][0])]
     """
-    _, rows = run_target(project, source, code=1, rows=9)
+    _, rows = run_target(project, source, code=1, rows=10)
     assert unscored(rows) == {f"q{n}": "target_error" for n in range(6)}
     assert [rows[f"q{n}"]["scores"] for n in (6, 7, 8)] == [{"exact": 1}] * 3
 

@@ -126,7 +126,7 @@ def test_a_root_or_a_symbolic_fraction_is_not_its_last_digit():
 
 def test_chat_messages_are_the_assistants_last_turn():
     question, reply = {"role": "user", "content": "3 or 4?"}, {"role": "assistant", "content": "4"}
-    state = {"messages": [question, {"type": "ai", "content": "4"}]}
+    state = {"messages": [question, {"type": "ai", "content": [{"type": "text", "text": "4"}]}]}
     for name in ("exact", "contains", "numeric"):
         assert score(name, "4", [reply]) and score(name, state, "4") and score(name, state, [reply])
         assert not score(name, state, "3") and not score(name, "3", [question, reply])
@@ -186,6 +186,9 @@ def test_numeric_tolerances_include_their_edge():
         ("B is the answer", "B"),
         ("The answer to this question is most likely 'B'.", "B"),
         ("I'd choose B", "B"),
+        ("**Answer: B**\n\nAt night I'd choose C.", "B"),
+        ("Vitamin C is the answer.", None),
+        ("A) is too small.\nNow the other options:\nB) is too hot.\nC) has water.", None),
         ("Answer - B", "B"),
         ('{"choice": "B"}', "B"),
         ("Answer: A 40%", "A"),

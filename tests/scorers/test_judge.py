@@ -36,8 +36,14 @@ READABLE = [
     ("It says 'Verdict: correct.' and no more.\nINCORRECT", 0),
     ('{"reason": "x", "verdict": "incorrect"} Hope this helps!', 0),
     (r'{"reason": "It gives \(x\), \underline{a} \\ \"b\"", "verdict": "correct"}', 1),
+    ("INCORRECT. It looks right but isn't actually correct.", 0),
+    ("Reference answer: incorrect\nAnswer: incorrect\nThey match.\nVerdict: correct", 1),
 ]
 UNREADABLE = [
+    "It gives 41, which is close but not actually correct.",
+    "It is phrased differently, but it is not actually wrong.",
+    "It is not so correct.",
+    "Answer: Pass\nExpected: Fail\nThese do not match.",
     "Step 1 result: correct.\nStep 2 gives 14, so the final answer is incorrect.",
     "Correct, but incomplete, so I must mark it incorrect.",
     "Correct. Wait, no, it is incorrect.",
@@ -84,6 +90,7 @@ def test_a_scale_is_read_and_kept_to():
     replies = [
         '{"score": 4}',
         "4",
+        '{"score": 4}\nWith sources I would give it a 5.',
         '{"correct": 1, "score": 4}',
         "Score: 4 (out of 5)",
         "Score: 4/5",

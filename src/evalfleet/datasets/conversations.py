@@ -18,7 +18,7 @@ _ANSWER = "ideal"
 def answer_remover(head: list[Row], needs: Needs, origin: Origin) -> Callable[[Row], Row] | None:
     """What takes that turn out of a row's inputs, unless the job asks for the column as it is.
 
-    No scorer or model has a say in this, or changing one would change every example's id.
+    No scorer has a say in this, or changing one would change every example's id.
     """
     recorded = set(map(column_key, needs.recorded))
     fields = {name for _, row in head for name in row if column_key(name) not in recorded}
@@ -31,6 +31,10 @@ def answer_remover(head: list[Row], needs: Needs, origin: Origin) -> Callable[[R
         return None
     [column] = logs - expected
     turn = f"the assistant's last turn in {listed([column])}"
+    others = {names.plain(name) for name in fields - {column}}
+    is_history = any(not others.isdisjoint(group) for group in names.QUESTION)
+    if is_history or column_key(column) in map(column_key, needs.braced):
+        return None
     if not expected:
         origin.note(f"{turn} is taken out as the expected answer, under the name '{_ANSWER}'.")
         return partial(_without_last_turn, column, _ANSWER)

@@ -15,7 +15,7 @@ from evalfleet.store.roster import Roster
 from evalfleet.support.hashing import file_name
 from evalfleet.support.text import as_text, one_line, plural
 
-_START_ANEW = "Undo the change to resume, or start a new execution with `evalfleet run`."
+START_ANEW = "Undo the change to resume, or start a new execution with `evalfleet run`."
 _CONDITION_NAMES = {"target_source": "the target's source", "endpoint": "the endpoint"}
 
 
@@ -53,7 +53,7 @@ def refuse_redefinition(old: Entry, new: Entry) -> None:
             lines += [f"  {key}", f"    old: {was}", f"    new: {now}"]
     if lines:
         heading = f"Cannot resume: the stored answers of {new.model} were made another way."
-        raise JobError("\n".join([heading, *lines, _START_ANEW]))
+        raise JobError("\n".join([heading, *lines, START_ANEW]))
 
 
 def _shown(value: Any) -> str:
@@ -83,7 +83,7 @@ def dataset_changes(old: Roster, new: Roster) -> Iterator[str]:
     if not shared or (not same_inputs and shared > 1):
         raise JobError(
             "Cannot resume: the dataset has no example in common with the stored one.\n"
-            f"    old: {_sample(old)}\n    new: {_sample(new)}\n{_START_ANEW}"
+            f"    old: {_sample(old)}\n    new: {_sample(new)}\n{START_ANEW}"
         )
     for count, what in (
         (len(new) - shared, "added"),

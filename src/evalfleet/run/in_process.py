@@ -9,12 +9,12 @@ from typing import Any
 from msgspec.structs import replace
 
 from evalfleet import datasets
-from evalfleet.errors import Fault, Halt
+from evalfleet.errors import Fault, Halt, JobError
 from evalfleet.job import Job, JudgeSpec, ModelSpec, ScorerSpec
 from evalfleet.records import Entry, Example, Snapshot, Usage
 from evalfleet.report import Report, build_report
 from evalfleet.run import preflight
-from evalfleet.run.changes import entries_for, entry_changes
+from evalfleet.run.changes import START_ANEW, entries_for, entry_changes
 from evalfleet.run.crew import Crew
 from evalfleet.run.evaluations import Evaluations
 from evalfleet.run.parts import Parts
@@ -119,7 +119,11 @@ def evaluate(
     def define(old: Entry | None) -> Entry:
         with closing(Staging(evaluations.store)) as staging:
             dataset = _stage(staging, job, rows, old.dataset if old else None)
-            entry = entries_for(job, dataset, shipped, [old] if old else [])[0]
+            try:
+                entry = entries_for(job, dataset, shipped, [old] if old else [])[0]
+            except JobError as error:
+                advice = "Undo the change to resume, or give --experiment a new name."
+                raise JobError(str(error).replace(START_ANEW, advice)) from None
             staging.commit(evaluations.id)
         notes.extend(entry_changes([old], [entry]) if old else [])
         return entry
@@ -183,6 +187,7 @@ async def _fill(
 async def _work(loop: RowLoop, parts: _TestParts) -> None:
     ledger, own_score = loop.journal.ledger, parts.own_score
     await loop.run(remaining_rows(ledger), parts.job.concurrency)
-    if own_score.put_off:
+    # With no name yet, a row that is in error may still bring one.
+    if own_score.put_off and (own_score.names or not ledger.tally().errors):
         own_score.names = own_score.names or {"score": None}
         await loop.run(remaining_rows(ledger), 1)

@@ -145,7 +145,7 @@ class Throttle:
         if excess <= 0:
             self._clean_rate = self._rate
             # The slowest grow fastest, so that no worker is starved by those that share its limit.
-            self._growth = max(self._growth, min(_BOLD_GROWTH, 3 / self._rate**2))
+            self._growth = max(self._growth, min(0.1, 3 / self._rate**2))
             self._rate *= 1 + self._growth
             lengths = min(2, max(1, _CALLS_A_WINDOW / sending / _WINDOW_S))  # a slow window is long
             self._growth = min(1, self._growth * 1.6**lengths)

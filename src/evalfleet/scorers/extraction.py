@@ -22,7 +22,7 @@ _DECLARED = re.compile(
     r"(?:(?: is| would be| must be| should be)(?: (?:most )?(?:likely|probably))?[ ]?:?"
     r"|[ ]?[:=]| -)"
     r"|\{\s{0,20}+(?:choice|option|letter):"
-    r"|\bI(?: would|['’]d)? (?:choose|pick|select)|<answer>|\\boxed)"
+    r"|\bI (?:would )?(?:choose|pick|select)|<answer>|\\boxed)"
     rf"\s{{0,20}}+(?i:(?:option|choice|letter) )?{_LETTER}",
     re.MULTILINE,
 )
@@ -37,14 +37,14 @@ _LABEL = re.compile(
 _IT_IS = r"(?:it|that)(?: is|['’]s| (?:must|would|should) be)"
 _MENTION = re.compile(
     r"(?<!\w)\(([A-Z])\)|\b(?i:option|choice) ([A-Z])\b"
-    r"|\b([A-Z]) is (?:the )?(?:correct|right|answer)\b"
-    rf"|\b(?i:{_IT_IS}|I (?:think|believe|guess)|go with|say) "
+    r"|\b([A-Z]) is (?:the )?(?:correct|right)\b|^([A-Z]) is the answer\b"
+    rf"|\b(?i:{_IT_IS}|I (?:think|believe|guess)|I['’]d (?:choose|pick)|go with|say) "
     rf"(?![AI]{_WORD_AFTER.pattern})([A-Z])(?![\w'’]|[-.]\w)"
 )
 _CONCLUSION = re.compile(
     rf"\b(?i:(?:so|thus|therefore|hence),? (?:{_IT_IS} )?)\(?([A-Z])\)?[.!]?\Z"
 )
-_OTHERS = re.compile(r"(?i)\b(?:the others|other (?:options|choices|answers))\b")
+_OTHERS = re.compile(r"(?i)\b(?:others|other (?:options|choices|answers)) are (?:wrong|incorrect)")
 _DENIAL = re.compile(r"(?i)\b(?:not|incorrect|wrong|neither|none)\b|n['’]t\b")
 
 

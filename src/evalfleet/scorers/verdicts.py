@@ -18,7 +18,7 @@ _PASSES = {"correct", "pass", "true", "yes"}
 _FAILS = {"incorrect", "not correct", "wrong", "fail", "false", "no"}
 
 _LABEL = r"(?:verdict|grade|judge?ment|result|score|rating)(?: ?[:=-]|(?<!result) is:?) ?"
-_HEADING = r"^(?:final )?(?:answer|assessment|conclusion|decision|evaluation): ?"
+_HEADING = r"^(?:final answer|(?:final )?(?:assessment|conclusion|decision|evaluation)): ?"
 _WORD = r"(correct|incorrect|not correct|wrong|pass|fail)"
 _NUMBER = r"(-?\d{1,9}(?:\.\d{1,9})?(?: ?(?:/|\(?out of) ?\d{1,9})?+)"
 # A verdict stands alone: "Correct answer: Paris", "Correct: no" and "Correct?" are none.
@@ -31,7 +31,8 @@ _SUBJECT = (
 _CLAUSE = r"(?:^|[.,:] )(?:(?:so|therefore|thus|hence),? )?"
 _SENTENCE = re.compile(rf"{_CLAUSE}{_SUBJECT} is {_WORD}(?=$|[.!]| because)")
 _CLOSING = re.compile(
-    rf"(?:{_CLAUSE}{_SUBJECT} is|\b(?:so|therefore|thus|hence|actually|no),?(?: it is)?"
+    rf"(?:{_CLAUSE}{_SUBJECT} is|\b(?:so|therefore|thus|hence),? it is"
+    r"|[.,;] (?:so|therefore|thus|hence|(?:actually|no),? it is)"
     rf"|\b(?:i|must) (?:mark|grade|judge) (?:it|this)(?: as)?) {_WORD}[.!]?$"
 )
 _QUOTED = re.compile(
@@ -114,7 +115,7 @@ def _labelled_or_alone(lines: list[str], what: str) -> Iterator[str]:
 def _rated(lines: list[str]) -> Iterator[str]:
     yield from _labelled_or_alone(lines, _NUMBER)
     for line in lines:
-        yield from re.findall(rf"\bi (?:would )?(?:give|rate) it (?:an? )?{_NUMBER}{_ALONE}", line)
+        yield from re.findall(rf"\bi (?:give|rate) it (?:an? )?{_NUMBER}{_ALONE}", line)
     for line in lines[:1]:  # "4/5. It..." is a rating, and "1. First..." is not
         yield from re.findall(rf"^(?=[\d.]+ ?(?:/|out of)){_NUMBER}{_ALONE}", line)
 

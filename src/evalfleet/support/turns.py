@@ -17,5 +17,12 @@ def last_reply(value: Any) -> str | None:
         value = value.get("messages", [value])
     last = value[-1] if isinstance(value, list) and value else None
     if isinstance(last, dict) and (last.get("role") == "assistant" or last.get("type") == "ai"):
-        return last["content"] if isinstance(last.get("content"), str) else None
+        return _text_of(last.get("content"))
     return None
+
+
+def _text_of(content: Any) -> str | None:
+    if isinstance(content, list):  # of blocks
+        texts = (block.get("text") if isinstance(block, dict) else block for block in content)
+        return "".join(text for text in texts if isinstance(text, str))
+    return content if isinstance(content, str) else None

@@ -9,6 +9,7 @@ from uuid import uuid4
 
 from msgspec.structs import replace
 
+from evalfleet.datasets.identity import hash_inputs
 from evalfleet.errors import JobError
 from evalfleet.mirrors.base import NOT_FOUND, Json
 from evalfleet.mirrors.langsmith.examples import Datasets
@@ -309,7 +310,9 @@ def _was_asked(run: Json, example: Example) -> bool:
     asked = run.get("inputs") or {}
     if isinstance(asked.get("inputs"), dict) and "inputs" not in example.inputs:
         asked = asked["inputs"]  # filed under the name of the target's parameter
-    return all(asked[name] == value for name, value in example.inputs.items() if name in asked)
+    shared = asked.keys() & example.inputs.keys()
+    then, now = ({name: inputs[name] for name in shared} for inputs in (asked, example.inputs))
+    return hash_inputs(then) == hash_inputs(now)
 
 
 def _output(run: Json) -> Any:

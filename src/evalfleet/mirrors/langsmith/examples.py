@@ -8,6 +8,7 @@ from collections.abc import Callable
 from datetime import datetime
 from itertools import count, islice
 
+from evalfleet.datasets.identity import hash_inputs
 from evalfleet.errors import JobError
 from evalfleet.mirrors.base import Json, dataset_title, iso_time
 from evalfleet.mirrors.langsmith.workspace import Workspace
@@ -168,11 +169,11 @@ class Datasets:
         """For a local file and an experiment on someone's own dataset, which is left as it is."""
         alike = defaultdict(list)
         for example in list_examples(self._workspace.service, dataset_id):
-            alike[digest(example["inputs"])].append(example["id"])
+            alike[hash_inputs(example["inputs"])].append(example["id"])
         roster = self._workspace.stored.roster(entry)
         matches = {}
         for number, example_id in enumerate(roster.ids):
-            if candidates := alike.get(digest(roster.example(number).inputs)):
+            if candidates := alike.get(hash_inputs(roster.example(number).inputs)):
                 matches[example_id] = min(candidates)
                 candidates.remove(matches[example_id])
         if len(matches) < len(roster):
