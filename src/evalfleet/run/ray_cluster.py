@@ -44,6 +44,8 @@ def check_cluster(job: Job) -> None:
 def ray_address() -> Iterator[str]:
     os.environ.update(QUIET)  # the workers inherit it
     if address := os.environ.get("RAY_ADDRESS"):
+        if _listens_on_loopback_only(address):  # else Ray swaps in this machine's outer address
+            os.environ.update(LOOPBACK_ONLY)
         yield address
         return
     if "ray" not in sys.modules:
@@ -66,6 +68,15 @@ def ray_address() -> Iterator[str]:
         yield started.address_info["gcs_address"]
     finally:
         ray.shutdown()
+
+
+def _listens_on_loopback_only(address: str) -> bool:
+    host, _, port = address.rpartition(":")
+    if host not in ("127.0.0.1", "localhost") or not port.isdecimal():
+        return False
+    with socket.socket() as probe:  # one that listens everywhere answers here too
+        probe.settimeout(_CONNECT_S)
+        return probe.connect_ex(("127.0.0.2", int(port))) != 0
 
 
 def without_usage_reporter() -> AbstractContextManager[object]:
