@@ -15,8 +15,6 @@ from evalfleet.store.ledger import Row
 Say = Callable[[str], None]
 Json = dict[str, Any]
 
-NOT_FOUND = "was not found (deleted, or mistyped)"
-
 
 @dataclass(frozen=True)
 class ReadBack:

@@ -130,14 +130,10 @@ class Preparation:
             whole = (replace(entry, limit=None) for entry in (old, new))
             lines += dataset_changes(*map(staged.roster, whole))
         lines += entry_changes(self._before.execution.active, staged.execution.active)
-        is_same = old.dataset.stream == new.dataset.stream or not any(
-            entry.recorded for entry in staged.execution.active
-        )
-        for line in lines or [
-            "Nothing that the results depend on has changed"
-            if is_same
-            else "The dataset was edited"
-        ]:
+        has_recorded = any(entry.recorded for entry in staged.execution.active)
+        if not lines and has_recorded and old.dataset.stream != new.dataset.stream:
+            lines = ["The dataset was edited"]  # perhaps in a column of recorded answers
+        for line in lines or ["Nothing that the results depend on has changed"]:
             tell(f"{line}.")
         self._before.close()
 

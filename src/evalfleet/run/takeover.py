@@ -43,7 +43,7 @@ def job_to_resume(
             job = with_overrides(old.job, request.overrides)
         else:
             config = config or Path(JOB_FILE)
-            job = job_from_file(config, old, request.overrides)
+            job = _job_from_file(config, old, request.overrides)
     if old:  # results stay where they are; `evalfleet copy` moves them
         was, now = Path(old.job.root), Path(job.root)
         tracker = relative_to(old.job.path(old.job.tracker), now)
@@ -53,11 +53,11 @@ def job_to_resume(
     return job, config
 
 
-def job_from_file(config: Path, old: Execution | None, overrides: dict[str, object]) -> Job:
+def _job_from_file(config: Path, old: Execution | None, overrides: dict[str, object]) -> Job:
+    overrides = {"limit": old and old.job.limit, **overrides}
     if old and old.variables:  # it began with a worker run by hand, and these overrode the file
-        job = job_from_variables(config, old.variables)
-        return with_overrides(job, {"limit": old.job.limit, **overrides})
-    return load_job(config, **{"limit": old and old.job.limit, **overrides})
+        return with_overrides(job_from_variables(config, old.variables), overrides)
+    return load_job(config, **overrides)
 
 
 def _as_tracked(job: Job, tracked: Document) -> Job:

@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -29,19 +30,27 @@ class Encoding(NamedTuple):
 def read_text(path: Path) -> str:
     """A small file's text, with every line ending as a newline."""
     try:
-        file = io.BytesIO(path.read_bytes())
+        data = path.read_bytes()
     except OSError as error:
         raise cannot_read(path, error) from None
+    # A job file is read several times by one command.
+    return text_of(data, path, lambda path, doubt: _announce_once(path.resolve(), doubt))
+
+
+def _announce(path: Path, doubt: str) -> None:
+    tell(f"{path}: {doubt}. Save it as UTF-8 to be sure.")
+
+
+_announce_once = cache(_announce)
+
+
+def text_of(data: bytes, path: Path, on_doubt: Callable[[Path, str], None] = _announce) -> str:
+    file = io.BytesIO(data)
     encoding = detect_encoding(file, str(path))
     if encoding.doubt:
-        _announce_once(path.resolve(), encoding.doubt)
+        on_doubt(path, encoding.doubt)
     with io.TextIOWrapper(file, encoding.name) as text:
         return text.read()
-
-
-@cache
-def _announce_once(path: Path, doubt: str) -> None:
-    tell(f"{path}: {doubt}. Save it as UTF-8 to be sure.")
 
 
 def cannot_read(path: Path | str, error: Exception) -> JobError:

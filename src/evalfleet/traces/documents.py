@@ -1,6 +1,5 @@
 """Reading the files that the trace commands take, and finding one's way in their values."""
 
-import io
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,10 +8,10 @@ from typing import Any
 import msgspec
 
 from evalfleet.errors import JobError
-from evalfleet.support.decoding import cannot_read, detect_encoding
+from evalfleet.support.decoding import cannot_read, text_of
 from evalfleet.support.secrets import Scrubber
 from evalfleet.support.structured import nests_deeper_than
-from evalfleet.support.text import one_line, printable, tell
+from evalfleet.support.text import one_line, printable
 
 Json = dict[str, Any]
 
@@ -30,21 +29,13 @@ def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
         raise cannot_read(path, error) from None
 
 
-def decode(data: bytes, path: Path) -> str:
-    file = io.BytesIO(data)
-    encoding = detect_encoding(file, str(path))
-    if encoding.doubt:
-        tell(f"{path}: {encoding.doubt}. Save it as UTF-8 to be sure.")
-    return io.TextIOWrapper(file, encoding.name).read()
-
-
 def read_json(path: Path) -> Any:
     data = read_bytes(path)
     try:
         try:
             return msgspec.json.decode(data)
         except ValueError:  # another encoding, Python's NaN or half a surrogate pair, if not broken
-            text = decode(data, path).rstrip("\x1a")
+            text = text_of(data, path).rstrip("\x1a")
             return Scrubber().value(json.loads(text, parse_constant=lambda _: None))
     except RecursionError:
         raise JobError(f"{path} nests too deeply. Flatten it.") from None

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from evalfleet.datasets.identity import hash_inputs
 from evalfleet.errors import JobError
-from evalfleet.mirrors.base import NOT_FOUND, Json
+from evalfleet.mirrors.base import Json
 from evalfleet.mirrors.langsmith.examples import Datasets
 from evalfleet.mirrors.langsmith.ownership import judged_by_another, objection, on_other_data
 from evalfleet.mirrors.langsmith.payloads import as_object, feedback_content
@@ -71,7 +71,7 @@ class Adoption:
         project = workspace.find_project(experiment.id, experiment.name)
         if project is None:
             workspace.say(
-                f"{experiment.name} {NOT_FOUND}. "
+                f"{experiment.name} was not found (deleted, or mistyped). "
                 "It is made anew in LangSmith if there are rows to send."
             )
             name = experiment.name
