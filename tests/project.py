@@ -27,6 +27,16 @@ def wait_until(condition, seconds=60):
     return result
 
 
+def read_until(pipe, words):
+    """The lines up to the first that has these words."""
+    lines = []
+    for line in pipe:
+        lines.append(line.rstrip("\n"))
+        if words in line:
+            return lines
+    raise AssertionError(f"ended without saying {words!r}: {lines}")
+
+
 def is_gone(process):
     try:
         return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
@@ -96,7 +106,7 @@ class Project:
 
     def finish(self, process, code=0):
         """Wait for a command. `code=None` accepts any exit code."""
-        stdout, stderr = process.communicate(timeout=180)
+        stdout, stderr = process.communicate()
         assert code is None or process.returncode == code, f"{process.returncode}\n{stdout}{stderr}"
         assert "Traceback" not in stderr, stderr
         return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr)
@@ -143,4 +153,4 @@ class Project:
         for process in self._started:
             if process.poll() is None:
                 process.kill()
-                process.communicate()
+                process.communicate(timeout=30)

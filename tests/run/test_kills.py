@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 from tests.model_server import HANG, RESET, add, error
-from tests.project import is_gone, wait_until
+from tests.project import is_gone, read_until, wait_until
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 
@@ -144,8 +144,7 @@ def test_a_signal_lets_calls_in_flight_finish_and_saves_them(project, server, nu
     parent = project.start("run")
     wait_until(lambda: len(server.calls) == 3)
     parent.send_signal(number)
-    while "Stopping" not in parent.stderr.readline():
-        pass
+    read_until(parent.stderr, "Stopping")
     released.append(True)
     project.finish(parent, code)
     assert project.tracked()["status"] == "partial"
@@ -161,8 +160,7 @@ def test_a_second_signal_ends_it_without_waiting_for_calls(project, server):
     [worker] = workers_of(parent)
     worker.suspend()  # so only a kill can end it
     parent.send_signal(signal.SIGINT)
-    while "Stopping" not in parent.stderr.readline():
-        pass
+    read_until(parent.stderr, "Stopping")
     parent.send_signal(signal.SIGINT)
     project.finish(parent, 130)
     wait_until(lambda: is_gone(worker))
@@ -250,10 +248,33 @@ def test_a_signal_while_a_worker_starts_stops_it_before_any_call(project, server
     worker.suspend()  # so that its orders and the word to stop arrive together
     time.sleep(0.2)
     parent.send_signal(signal.SIGINT)
-    while "Stopping" not in parent.stderr.readline():
-        pass
+    read_until(parent.stderr, "Stopping")
     time.sleep(0.1)
     with suppress(psutil.NoSuchProcess):
         worker.resume()
     project.finish(parent, 130)
     assert not server.calls
+
+
+def test_a_signal_that_outlasts_a_wait_leaves_the_parent_watching(project, server):
+    source = """
+        import pathlib, signal, time, evalfleet
+        def slow(*_):
+            time.sleep(0.2)
+            pathlib.Path("handled").touch()
+        signal.signal(signal.SIGUSR2, slow)
+        evalfleet.run("evalfleet.toml")
+    """
+    project.write("program.py", source)
+    server.script = hang_after(0)
+    project.dataset(1)
+    project.job(concurrency=1)
+    parent = project.start("program.py", program=())
+    wait_until(lambda: server.calls)
+    [worker] = workers_of(parent)
+    worker.suspend()  # so that no word from it wakes the parent
+    time.sleep(0.15)
+    parent.send_signal(signal.SIGUSR2)
+    wait_until((project.folder / "handled").exists)
+    parent.send_signal(signal.SIGINT)
+    read_until(parent.stderr, "Stopping")

@@ -1,7 +1,7 @@
 """Checks that run before anything is stored or asked. None of them calls a model."""
 
 import os
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue
 
 from msgspec.structs import replace
 
@@ -82,7 +82,7 @@ def check_user_code(orders: Orders, states: list[ModelState]) -> None:
 
 
 def _import_problem(orders: Orders, state: ModelState) -> str | None:
-    inbox: SimpleQueue[News] = SimpleQueue()
+    inbox: Queue[News] = Queue()
     model = state.entry.model
     variables = {"EVAL_EXPERIMENT_PREFIX": prefix_for(orders.execution.job, model)}
     if state.experiment:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue
 
 from msgspec.structs import replace
 
@@ -92,7 +92,7 @@ class Supervisor:
         self._orders = orders
         self._display = Display(states)
         self._scrubber = Scrubber.of(job)
-        self._inbox: SimpleQueue[tuple[_Post, News]] = SimpleQueue()
+        self._inbox: Queue[tuple[_Post, News]] = Queue()
         self._said: set[str] = set()
         self._kill_at: float | None = None
         self._publish_at = 0.0

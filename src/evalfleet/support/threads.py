@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Coroutine
 from contextvars import copy_context
 from functools import partial
-from queue import SimpleQueue
+from queue import SimpleQueue  # noqa: TID251 (no wait here has a timeout)
 from typing import Any, TypeVar
 
 T = TypeVar("T")
