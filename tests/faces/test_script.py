@@ -9,7 +9,7 @@ import pytest
 
 from evalfleet import ExperimentTracker
 from tests.model_server import HANG, add, error
-from tests.project import REPOSITORY, wait_until
+from tests.project import REPOSITORY, read_until, wait_until
 
 SCRIPT, WORKER = "evaluate_models_parallel.py", "run_single_evaluation.py"
 
@@ -76,10 +76,7 @@ def test_the_worker_runs_by_hand_and_names_its_experiment_before_any_call(projec
     env = {"EVAL_MODEL_ID": "lab/z", "EVAL_DATASET_NAME": "data.jsonl", "EVAL_MAX_CONCURRENCY": "1"}
     server.script = lambda call: add(call) if call.number <= 4 else HANG
     worker = project.start(WORKER, program=(), env=env | {"EVAL_EXPERIMENT_PREFIX": "mine"})
-    told = {}
-    while "EXPERIMENT_ID" not in told:
-        label, _, value = worker.stderr.readline().strip().partition(": ")
-        told[label] = value
+    told = dict(line.partition(": ")[::2] for line in read_until(worker.stderr, "EXPERIMENT_ID"))
     assert told["CREATING"] == told["EXPERIMENT_PREFIX"] == "mine"
     wait_until(lambda: len(server.calls) == 5)
     project.kill(worker)

@@ -1,7 +1,6 @@
 import itertools
 import random
 import threading
-import time
 from datetime import timedelta
 
 import pytest
@@ -11,6 +10,7 @@ from evalfleet import mirrors
 from evalfleet.datasets import make_example
 from tests.langsmith_server import LangSmithServer, moment
 from tests.mirrors.stores import Results, sums
+from tests.project import wait_until
 
 WRITES = "POST /runs/(multipart|batch)|(POST|PATCH) /feedback"
 SWITCHES = list(itertools.product(["keep", "refuse"], ["ignore", "overwrite", "conflict"]))
@@ -309,8 +309,7 @@ def test_finish_does_not_outwait_its_patience_for_a_server_that_hangs(langsmith,
     assert asked.wait(30)
     assert uploader.finish(patience_s=0) == {"m": 2}
     released.set()
-    while any(thread.name == "langsmith" for thread in threading.enumerate()):
-        time.sleep(0.01)
+    wait_until(lambda: all(thread.name != "langsmith" for thread in threading.enumerate()))
     assert results.unsent() == 2
     assert results.sync() == 0
     assert scores(langsmith, results) == [(0, [1]), (1, [1])]

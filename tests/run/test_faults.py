@@ -6,7 +6,7 @@ from collections import Counter
 from aiohttp import web
 
 from tests.model_server import HANG, RESET, TRICKLE, ModelServer, add, completion, error
-from tests.project import wait_until
+from tests.project import read_until, wait_until
 
 
 def number(call):
@@ -93,8 +93,7 @@ def test_a_network_outage_pauses_and_costs_no_row(project, server):
     parent = project.start("run")
     wait_until(lambda: len(server.calls) == 18)
     server.down()
-    while "probing" not in (line := parent.stderr.readline()):
-        assert line
+    read_until(parent.stderr, "probing")
     time.sleep(1)
     server.script = add
     server.up()
