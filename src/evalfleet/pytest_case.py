@@ -1,10 +1,7 @@
 """One decorated function as a job, and whether its test passes."""
 
-import ast
 import inspect
-import re
-import textwrap
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -14,6 +11,7 @@ import pytest
 
 from evalfleet.config import build_job
 from evalfleet.errors import JobError
+from evalfleet.pytest_asserts import silence_passes
 from evalfleet.pytest_identity import Identity
 from evalfleet.report import Report, build_report
 from evalfleet.report.gates import is_under
@@ -129,10 +127,10 @@ def _row_function(function: "partial[Any]", grades_itself: bool) -> Callable[...
         row["inputs"] = inputs
         return function(**{name: value for name, value in row.items() if name in wanted})
 
-    silence_passes = grades_itself and _asserts(function.func)
+    only_asserts = grades_itself and silence_passes(function)
 
     def graded(result: Any) -> Any:
-        return True if result is None and silence_passes else result
+        return True if result is None and only_asserts else result
 
     def grade(inputs: Any, **row: Any) -> Any:
         try:
@@ -152,35 +150,6 @@ def _row_function(function: "partial[Any]", grades_itself: bool) -> Callable[...
     if inspect.iscoroutinefunction(function):
         return grade_async if grades_itself else call_async
     return grade if grades_itself else call
-
-
-def _asserts(function: Callable[..., Any]) -> bool:
-    """Whether returning nothing means a pass, and not a forgotten `return`."""
-    try:
-        [definition] = ast.parse(textwrap.dedent(inspect.getsource(function))).body
-    except (OSError, SyntaxError, ValueError):
-        return False
-    *_, last = (node for node in ast.iter_child_nodes(definition) if isinstance(node, ast.stmt))
-    if isinstance(last, ast.Assert):
-        return True
-    if isinstance(last.value if isinstance(last, ast.Expr) else last, ast.Assign | ast.Compare):
-        return False
-    nodes = list(_own_nodes(definition))
-    returned = (node.value for node in nodes if isinstance(node, ast.Return) and node.value)
-    return all(ast.unparse(value) == "None" for value in returned) and any(map(_may_assert, nodes))
-
-
-def _own_nodes(parent: ast.AST) -> Iterator[ast.AST]:
-    for node in ast.iter_child_nodes(parent):
-        if not isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda):
-            yield node
-            yield from _own_nodes(node)
-
-
-def _may_assert(node: ast.AST) -> bool:
-    if isinstance(node, ast.Expr) and isinstance(node.value, ast.Call | ast.Await):
-        return not re.match(r"print\(|_?log(ger|ging)?\.", ast.unparse(node), re.IGNORECASE)
-    return isinstance(node, ast.Assert | ast.Raise)
 
 
 def _failed(error: BaseException) -> dict[str, Any]:

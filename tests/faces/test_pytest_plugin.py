@@ -146,6 +146,53 @@ def test_a_forgotten_return_and_a_score_for_some_rows_only_do_not_pass(project):
     assert "3 failed" in printed and "1 row got no score named 'a'" in printed
 
 
+def test_returning_nothing_passes_only_where_something_was_asserted(project):
+    endings = {
+        "check(inputs)": True,
+        "checker.check(inputs)": True,
+        "checker.twice(inputs)": True,
+        "self.check(inputs)": True,
+        "await check_later(inputs)": True,
+        "unittest.TestCase().assertTrue(inputs)": True,
+        "assert inputs; print(inputs)": True,
+        "with pytest.raises(KeyError): inputs['none']": True,
+        "if not inputs: pytest.fail('empty')": True,
+        "for key in inputs: assert key": True,
+        "is_right(inputs)": False,
+        "checker.is_right(inputs)": False,
+        "await asyncio.sleep(0, False)": False,
+        "note(inputs)": False,
+        "assert inputs; is_right(inputs)": False,
+        "assert inputs; inputs['question'].startswith('b')": False,
+        "assert inputs; 'b' in inputs and True": False,
+        "if inputs: check(inputs); is_right(inputs)": False,
+        "if not inputs: raise ValueError": False,
+    }
+    source = """
+        import asyncio, unittest, pytest
+        from evalfleet import evaluation
+        def check(inputs): assert inputs
+        async def check_later(inputs): check(inputs)
+        def is_right(inputs): return False
+        def note(inputs): print(inputs)
+        class Checker:
+            def check(self, inputs): check(inputs)
+            def twice(self, inputs): self.check(inputs); self.check(inputs)
+            def is_right(self, inputs): assert inputs; return False
+        @pytest.fixture
+        def checker(): return Checker()
+        class TestEndings(Checker):"""
+    for number, ending in enumerate(endings):
+        source += f"""
+            @evaluation([{{"question": "a"}}])
+            async def test_{number}(self, inputs, checker):
+                {ending}"""
+    project.write("test_endings.py", source)
+    run_pytest(project, code=1)
+    passed = [row["status"] == "scored" for row in project.rows()]
+    assert dict(zip(endings, passed, strict=True)) == endings
+
+
 def test_a_failed_assert_is_a_zero_wherever_it_stands_and_whatever_the_scores_are_named(project):
     source = """
         from evalfleet import evaluation

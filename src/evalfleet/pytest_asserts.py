@@ -1,0 +1,116 @@
+"""Telling an evaluation that passes by asserting from one that forgot its `return`.
+
+Both return None, so only the source can say. In doubt it is no pass: the rows become errors.
+"""
+
+import ast
+import inspect
+import re
+import textwrap
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+_DEEPEST = 4  # helpers that call helpers
+_ASSERTING_NAME = re.compile(r"(.*\.)?(assert\w*|fail|raises|warns)")
+_REPORTING_NAME = re.compile(r"print|_?log(ger|ging)?\..*", re.IGNORECASE)
+
+
+def silence_passes(function: "partial[Any]") -> bool:
+    body = _Body.of(function)
+    if body is None:
+        return False
+    if isinstance(body.statements[-1], ast.Assert):
+        return True
+    drops_a_value = any(map(body.drops_a_value, _endings(body.statements)))
+    return body.asserts() and not body.returns_a_value() and not drops_a_value
+
+
+class _Body:
+    def __init__(self, statements: list[ast.stmt], names: dict[str, Any]) -> None:
+        self.statements = statements
+        self._names = names
+        self._nodes = list(_own_nodes(statements))
+
+    @staticmethod
+    def of(function: Any) -> "_Body | None":
+        given = function.keywords if isinstance(function, partial) else {}
+        bound = function.args if isinstance(function, partial) else ()
+        function = function.func if isinstance(function, partial) else function
+        if inspect.ismethod(function):
+            function, bound = function.__func__, (function.__self__, *bound)
+        try:
+            function = inspect.unwrap(function)
+            [definition] = ast.parse(textwrap.dedent(inspect.getsource(function))).body
+            closure = inspect.getclosurevars(function).nonlocals
+        except (OSError, SyntaxError, TypeError, ValueError):
+            return None
+        if not isinstance(definition, ast.FunctionDef | ast.AsyncFunctionDef):
+            return None
+        own = dict.fromkeys(function.__code__.co_varnames)  # they hide globals of their names
+        own |= dict(zip(own, bound, strict=False))
+        return _Body(definition.body, {**function.__globals__, **closure, **own, **given})
+
+    def asserts(self, depth: int = 0) -> bool:
+        for node in self._nodes:
+            if isinstance(node, ast.Assert):
+                return True
+            if isinstance(node, ast.Raise) and "AssertionError" in ast.unparse(node):
+                return True
+            if _is_named(node, _ASSERTING_NAME):
+                return True
+            helper = self._callee(node) if depth < _DEEPEST else None
+            if helper and not helper.returns_a_value() and helper.asserts(depth + 1):
+                return True
+        return False
+
+    def returns_a_value(self) -> bool:
+        returned = (node.value for node in self._nodes if isinstance(node, ast.Return))
+        return any(value and ast.unparse(value) != "None" for value in returned)
+
+    def drops_a_value(self, statement: ast.stmt) -> bool:
+        if not isinstance(statement, ast.Expr):
+            return isinstance(statement, ast.Assign | ast.AnnAssign)
+        value = statement.value
+        call = value.value if isinstance(value, ast.Await) else value
+        if _is_named(call, _ASSERTING_NAME) or _is_named(call, _REPORTING_NAME):
+            return False
+        callee = self._callee(call)
+        return callee is None or callee.returns_a_value()
+
+    def _callee(self, node: ast.AST) -> "_Body | None":
+        if not isinstance(node, ast.Call):
+            return None
+        first, *attributes = ast.unparse(node.func).split(".")
+        found = self._names.get(first)
+        for name in attributes:  # statically, since a property may be a paid call
+            owner, found = found, inspect.getattr_static(found, name, None)
+            if isinstance(found, staticmethod | classmethod):
+                found = found.__func__
+            elif inspect.isfunction(found) and inspect.getattr_static(type(owner), name, None):
+                found = partial(found, owner)
+        return _Body.of(found) if inspect.isroutine(found) or isinstance(found, partial) else None
+
+
+def _is_named(node: ast.AST, pattern: re.Pattern[str]) -> bool:
+    return isinstance(node, ast.Call) and bool(pattern.fullmatch(ast.unparse(node.func)))
+
+
+def _endings(statements: list[ast.stmt]) -> list[ast.stmt]:
+    """The statements with which a block can end."""
+    match statements[-1:]:
+        case [ast.If() as last]:
+            return _endings(last.body) + _endings(last.orelse)
+        case [ast.Try() as last]:
+            return _endings(last.orelse or last.body)
+        case [ast.With() | ast.AsyncWith() as last]:
+            is_a_check = any(_is_named(item.context_expr, _ASSERTING_NAME) for item in last.items)
+            return [] if is_a_check else _endings(last.body)
+    return statements[-1:]
+
+
+def _own_nodes(nodes: list[ast.stmt] | Iterator[ast.AST]) -> Iterator[ast.AST]:
+    for node in nodes:
+        if not isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda):
+            yield node
+            yield from _own_nodes(ast.iter_child_nodes(node))
