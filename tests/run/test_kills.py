@@ -278,3 +278,34 @@ def test_a_signal_that_outlasts_a_wait_leaves_the_parent_watching(project, serve
     wait_until((project.folder / "handled").exists)
     parent.send_signal(signal.SIGINT)
     read_until(parent.stderr, "Stopping")
+
+
+@pytest.mark.parametrize("place", ["finaliser", "wrapper"])
+def test_a_signal_at_start_up_stops_the_run_whatever_becomes_of_its_exception(
+    project, server, place
+):
+    source = f"""
+        import signal, sys, evalfleet
+        class Finaliser:
+            def __del__(self):
+                signal.raise_signal(signal.SIGINT)
+        def finaliser():
+            Finaliser()
+        def wrapper():
+            try:
+                signal.raise_signal(signal.SIGINT)
+            except BaseException:
+                raise ImportError("as an extension module would") from None
+        class Dataset:
+            def __fspath__(self):
+                {place}()
+                return "data.jsonl"
+        sys.exit(evalfleet.run_script(
+            __file__, mode="new", execution_id=None, models=["lab/a"], dataset=Dataset(),
+            providers={{"lab": {{"base_url": "{server.url}"}}}},
+        ))
+    """
+    project.write("script.py", source)
+    project.dataset(5)
+    project.python("script.py", code=130)
+    assert not server.calls

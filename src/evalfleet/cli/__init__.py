@@ -8,10 +8,15 @@ from evalfleet.support.collector import collect_less_often, skip_last_collection
 
 def main() -> NoReturn:
     collect_less_often()
-    from evalfleet.cli.app import app
     from evalfleet.run.exits import exit_code_of
 
     try:
-        sys.exit(exit_code_of(app))
+        sys.exit(exit_code_of(_run))
     finally:
         skip_last_collection()
+
+
+def _run() -> None:
+    from evalfleet.cli.app import app  # slow, so only once Ctrl-C is taken care of
+
+    app()

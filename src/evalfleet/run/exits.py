@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 
 from evalfleet.errors import EvalfleetError
-from evalfleet.run.signals import Stopped, catching_stop_signals, raise_stopped
+from evalfleet.run.signals import Stopped, raising_on_stop_signals
 from evalfleet.support.text import tell, use_utf8
 
 
@@ -13,7 +13,7 @@ def exit_code_of(action: Callable[[], int | None]) -> int:
     """Run what a person asked for, so that it ends in a message and never in a traceback."""
     use_utf8()
     try:
-        with catching_stop_signals(raise_stopped):
+        with raising_on_stop_signals():
             return action() or 0
     except EvalfleetError as error:
         from evalfleet.support.secrets import Scrubber
