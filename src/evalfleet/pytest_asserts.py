@@ -27,10 +27,13 @@ def silence_passes(function: "partial[Any]") -> bool:
 
 
 class _Body:
-    def __init__(self, statements: list[ast.stmt], names: dict[str, Any]) -> None:
-        self.statements = statements
+    def __init__(
+        self, definition: ast.FunctionDef | ast.AsyncFunctionDef, names: dict[str, Any]
+    ) -> None:
+        self.statements = definition.body
+        self._is_async = isinstance(definition, ast.AsyncFunctionDef)
         self._names = names
-        self._nodes = list(_own_nodes(statements))
+        self._nodes = list(_own_nodes(definition.body))
 
     @staticmethod
     def of(function: Any) -> "_Body | None":
@@ -49,7 +52,7 @@ class _Body:
             return None
         own = dict.fromkeys(function.__code__.co_varnames)  # they hide globals of their names
         own |= dict(zip(own, bound, strict=False))
-        return _Body(definition.body, {**function.__globals__, **closure, **own, **given})
+        return _Body(definition, {**function.__globals__, **closure, **own, **given})
 
     def asserts(self, depth: int = 0) -> bool:
         for node in self._nodes:
@@ -89,7 +92,12 @@ class _Body:
                 found = found.__func__
             elif inspect.isfunction(found) and inspect.getattr_static(type(owner), name, None):
                 found = partial(found, owner)
-        return _Body.of(found) if inspect.isroutine(found) or isinstance(found, partial) else None
+        body = _Body.of(found) if inspect.isroutine(found) or isinstance(found, partial) else None
+        return None if body and body._is_async and self._is_statement(node) else body
+
+    def _is_statement(self, call: ast.Call) -> bool:
+        """Then nothing awaits it."""
+        return any(isinstance(node, ast.Expr) and node.value is call for node in self._nodes)
 
 
 def _is_named(node: ast.AST, pattern: re.Pattern[str]) -> bool:

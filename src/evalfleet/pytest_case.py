@@ -1,6 +1,7 @@
 """One decorated function as a job, and whether its test passes."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from functools import partial
@@ -108,6 +109,12 @@ class Case:
             elif is_under(score.mean, least):
                 lines.append(f"{name} is {score.mean:.4f}, under the threshold of {least:g}.")
         return "\n".join(lines) or None
+
+
+def check_threshold(threshold: Any) -> None:
+    for least in threshold.values() if isinstance(threshold, Mapping) else [threshold]:
+        if threshold is not None and not (isinstance(least, int | float) and math.isfinite(least)):
+            raise JobError(f"`threshold` takes a score, such as 0.8, not {least!r}.")
 
 
 def _source_of(function: Callable[..., Any]) -> str:

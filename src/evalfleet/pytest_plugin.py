@@ -46,13 +46,14 @@ def evaluation(
         @functools.wraps(function)
         def test(*instance: Any, **given: Any) -> None:
             from evalfleet.errors import EvalfleetError
-            from evalfleet.pytest_case import Case
+            from evalfleet.pytest_case import Case, check_threshold
             from evalfleet.pytest_identity import identity_of
 
             request = given["request"] if "request" in parameters else given.pop("request")
             identity = request.node.stash.get(_IDENTITY, None) or identity_of(request.node)
             bound = functools.partial(function, *instance, **given)
             try:
+                check_threshold(threshold)
                 case = Case(bound, identity, request.path.parent, source, settings)
                 report, notes = case.run(_evaluations(request.config))
                 request.node.user_properties.append((_PROPERTY, [identity.name, *notes]))

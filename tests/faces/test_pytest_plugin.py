@@ -140,10 +140,14 @@ def test_a_forgotten_return_and_a_score_for_some_rows_only_do_not_pass(project):
         @evaluation(ROWS, threshold={"a": 1})
         def test_patchy(inputs):
             return {"key": inputs["question"], "score": 1}
+
+        @evaluation(ROWS, threshold=float("nan"))
+        def test_no_threshold_at_all(inputs):
+            return False
     """
     project.write("test_gaps.py", source)
     printed = run_pytest(project, code=1)
-    assert "3 failed" in printed and "1 row got no score named 'a'" in printed
+    assert "4 failed" in printed and "1 row got no score named 'a'" in printed
 
 
 def test_returning_nothing_passes_only_where_something_was_asserted(project):
@@ -162,6 +166,7 @@ def test_returning_nothing_passes_only_where_something_was_asserted(project):
         "checker.is_right(inputs)": False,
         "await asyncio.sleep(0, False)": False,
         "note(inputs)": False,
+        "check_later(inputs)": False,
         "assert inputs; is_right(inputs)": False,
         "assert inputs; inputs['question'].startswith('b')": False,
         "assert inputs; 'b' in inputs and True": False,
