@@ -9,6 +9,9 @@ from tests.model_server import add, completion, error
 
 READABLE = [
     ("CORRECT.", 1),
+    ("[ ] Correct\n[x] Incorrect", 0),
+    ("It says 0.5. Wait, that is a half.\nVerdict: correct", 1),
+    ("CORRECT\nNo detail is missing.", 1),
     ("**Incorrect**", 0),
     ('"correct"', 1),
     ("\ufeffIN\u200bCORRECT\u00a0", 0),
@@ -40,6 +43,13 @@ READABLE = [
     ("Reference answer: incorrect\nAnswer: incorrect\nThey match.\nVerdict: correct", 1),
 ]
 UNREADABLE = [
+    "CORRECT\n\nThis says Lyon and not Paris. So it is actually incorrect.",
+    "CORRECT\n\nWait, this says Lyon.",
+    "Correct, but incomplete, so it fails.",
+    "Correct, at first glance. However it names Lyon, so it does not match.",
+    "### Correct\nNo",
+    "**Correct**\nNo. It names Lyon.",
+    '{"score": 1, "max_score": 5}',
     "It gives 41, which is close but not actually correct.",
     "It is phrased differently, but it is not actually wrong.",
     "It is not so correct.",
@@ -100,6 +110,9 @@ def test_a_scale_is_read_and_kept_to():
     assert {read_verdict(reply, (1, 5))[0] for reply in replies} == {4}
     for reply in [
         '{"score": 7}',
+        '{"score": 4, "out_of": 10}',
+        "Score: 4\n\nOn reflection, I lower that to 2.",
+        "Grammar score: 5. Politeness is poor, so 2.",
         "4/10",
         "Score: 4 (out of 10)",
         "Clarity score: 5.\nOverall I give it a 2.",

@@ -13,6 +13,7 @@ LONGEST_REPLY = 100_000  # characters, after any think block
 _MOST_BRACES_TRIED = 50
 _VERDICT_KEYS = ("verdict", "correct", "is_correct", "correctness", "grade", "score", "rating")
 _RATING_KEYS = ("score", "rating", "grade", "verdict", "correctness")
+_SCALE_KEYS = {"out_of", "max", "max_score"}
 _REASON_KEYS = ("reason", "reasoning", "explanation", "comment")
 _PASSES = {"correct", "pass", "true", "yes"}
 _FAILS = {"incorrect", "not correct", "wrong", "fail", "false", "no"}
@@ -33,8 +34,16 @@ _SENTENCE = re.compile(rf"{_CLAUSE}{_SUBJECT} is {_WORD}(?=$|[.!]| because)")
 _CLOSING = re.compile(
     rf"(?:{_CLAUSE}{_SUBJECT} is|\b(?:so|therefore|thus|hence),? it is"
     r"|[.,;] (?:so|therefore|thus|hence|(?:actually|no),? it is)"
-    rf"|\b(?:i|must) (?:mark|grade|judge) (?:it|this)(?: as)?) {_WORD}[.!]?$"
+    rf"|\b(?:i|must) (?:mark|grade|judge) (?:it|this)(?: as)?)(?: actually)? {_WORD}[.!]?$"
 )
+_SECOND_THOUGHT = re.compile(
+    r"(?:^|(?<=[.!] )|\bbut )(?:wait[,.!:]|on (?:reflection|second thought)\b)"
+    r"|(?<=correct),? at first\b",
+    re.MULTILINE,
+)
+_FALLS_SHORT = re.compile(r"\b(?:so|however|but)\b[^.]{0,200} it (?:fails|does not match)[.!]?$")
+_UNTICKED = re.compile(r"^[-* ]{0,9}\[ \].*|\[x\]", re.MULTILINE)
+_ANSWERED_NO = re.compile(r"^correct\n(?=(?:no|false)(?:$|[.,!]))", re.MULTILINE)
 _QUOTED = re.compile(
     r'"[^"\n]{0,500}"|“[^”\n]{0,500}”|^>.*'
     # One word in these marks is more likely stressed than quoted.
@@ -60,14 +69,25 @@ def read_verdict(reply: str, scale: tuple[float, float] | None) -> tuple[float, 
     objects, prose = _json_objects(text)
     keys = _RATING_KEYS if scale else _VERDICT_KEYS
     found = {value(item[key]) for item in objects for key in [k for k in keys if k in item][:1]}
-    lines = _plain_lines(prose)
-    found |= set(map(value, _rated(lines) if scale else _pronounced(lines)))
+    for item in objects:
+        _require_own_scale(item, scale[1] if scale else 1)
+    lines, read = _plain_lines(prose), _rated if scale else _pronounced
+    found |= set(map(value, read(lines)))
+    _, *second_thoughts = _SECOND_THOUGHT.split("\n".join(lines))
+    if second_thoughts and not objects and not list(read(second_thoughts[-1].split("\n"))):
+        raise Unreadable("the reply thinks again and ends with no verdict")
     if not found:
         raise Unreadable("the reply holds no verdict")
     if len(found) > 1:
         raise Unreadable("the reply holds more than one verdict")
     reasons = (str(item[key]) for item in objects for key in _REASON_KEYS if item.get(key))
     return found.pop(), next(reasons, text)
+
+
+def _require_own_scale(item: dict[str, Any], high: float) -> None:
+    for key in item.keys() & _SCALE_KEYS if item.keys() & {"score", "rating", "grade"} else ():
+        if item[key] not in (high, f"{high:g}"):
+            raise Unreadable(f"the score is out of {str(item[key])[:40]}, not {high:g}")
 
 
 def _json_objects(text: str) -> tuple[list[dict[str, Any]], str]:
@@ -102,8 +122,9 @@ def _plain_lines(prose: str) -> list[str]:
     """In lower case, without decoration, and without what is only being quoted."""
     plain = unicodedata.normalize("NFKC", prose).lower()
     plain = plain.strip("\"' .") if re.fullmatch(r"[\"'][\w ./]+[\"']\.?", plain) else plain
-    plain = _DECORATION.sub("", _QUOTED.sub("…", plain))
-    return [" ".join(line.split()) for line in plain.splitlines() if line.strip()]
+    plain = _DECORATION.sub("", _UNTICKED.sub("", _QUOTED.sub("…", plain)))
+    plain = "\n".join(" ".join(line.split()) for line in plain.splitlines() if line.strip())
+    return _ANSWERED_NO.sub("correct: ", plain).splitlines()  # a heading, and no verdict
 
 
 def _labelled_or_alone(lines: list[str], what: str) -> Iterator[str]:
@@ -116,6 +137,8 @@ def _rated(lines: list[str]) -> Iterator[str]:
     yield from _labelled_or_alone(lines, _NUMBER)
     for line in lines:
         yield from re.findall(rf"\bi (?:give|rate) it (?:an? )?{_NUMBER}{_ALONE}", line)
+    for line in lines[-1:]:
+        yield from re.findall(rf", so {_NUMBER}[.!]?$", line)
     for line in lines[:1]:  # "4/5. It..." is a rating, and "1. First..." is not
         yield from re.findall(rf"^(?=[\d.]+ ?(?:/|out of)){_NUMBER}{_ALONE}", line)
 
@@ -128,6 +151,7 @@ def _pronounced(lines: list[str]) -> list[str]:
     said += re.findall(rf"[.!] {_WORD}[.!]?$", lines[-1])
     # A closing sentence may take back a verdict, or show that the one above was being quoted.
     said += _CLOSING.findall(lines[-1])
+    said += ["fail"] if said and _FALLS_SHORT.search(lines[-1]) else []
     return said or [word for line in lines for word in _SENTENCE.findall(line)]
 
 
