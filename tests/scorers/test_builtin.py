@@ -51,6 +51,11 @@ def test_contains():
         ("5 * 425 = <<5*425=2125>>\n#### 2,125", "2125"),
         ("#### 18\nChecked 2 times.", "18"),
         ("#### 1. Add them\nThat gives 12", "12"),
+        (r"The answer is $\boxed{18}$ dollars for 3 days.", "18"),
+        ("\\boxed{7}, no: \\boxed{18 \\text{ eggs}}\n\nCheck: 18/2 = 9", "18"),
+        ("**Final answer:** $18\n\n(Check: 18 / 2 = 9)", "18"),
+        (r"It is 18, with no \boxed{}", "18"),
+        ("The final answer is 9 + 9 = 18", "18"),
         ("It costs $1,234.50.", "1234.5"),
         ("A loss: -$5", "-5"),
         ("$-5", "-5"),
@@ -121,7 +126,8 @@ def test_an_expected_formula_is_no_number(formula):
 
 
 def test_a_root_or_a_symbolic_fraction_is_not_its_last_digit():
-    assert not any(score("numeric", text, 2) for text in (r"3\sqrt{2}", "√2", r"\frac{\pi}{2}"))
+    formulas = [r"3\sqrt{2}", "√2", r"\frac{\pi}{2}", "2π", r"\boxed{2\pi}", r"So \boxed{(3, 2)}"]
+    assert not any(score("numeric", text, 2) for text in formulas)
 
 
 def test_chat_messages_are_the_assistants_last_turn():
@@ -187,6 +193,14 @@ def test_numeric_tolerances_include_their_edge():
         ("The answer to this question is most likely 'B'.", "B"),
         ("I'd choose B", "B"),
         ("**Answer: B**\n\nAt night I'd choose C.", "B"),
+        ("Therefore, B is the best choice.", "B"),
+        ("Option A is incorrect because Lyon is smaller. Option B is correct.", "B"),
+        ("A is wrong. B is correct.", "B"),
+        ("The answer is not A, it is B.", "B"),
+        ("The answer is B. Many people think the answer is A, but that is wrong.", "B"),
+        ("The answer is B. If the question asked about 1940, the answer would be C.", "B"),
+        ("If we add them, the answer would be C.", "C"),
+        ("A is correct. C is not. B is correct.", None),
         ("Vitamin C is the answer.", None),
         ("A) is too small.\nNow the other options:\nB) is too hot.\nC) has water.", None),
         ("Answer - B", "B"),
@@ -247,6 +261,8 @@ def test_regex_extracts_and_then_compares():
         ("[2, 1]", [1, 2], False),
         ("1", [1, 2], False),
         ("[]", [], True),
+        ('{"items": [], "other": [1, 2', [], False),
+        ('[{"a": 1}, {"a"', {"a": 1}, False),
         ('{"a": 1}', [{"a": 1}, {"a": 2}], False),
         ('{"a": 2}', ['{"a": 1}', '{"a": 2}'], True),
         ("no JSON", "null", False),
@@ -339,7 +355,18 @@ def test_a_bad_option_is_refused_by_name(name, options, named):
 
 @pytest.mark.parametrize(
     "unit",
-    [*"9-# \n[", "9,", "9.", "9:", "999 ", "#### ", "answer is ", "\u0301\u0316"],
+    [
+        *"9-# \n[",
+        "9,",
+        "9.",
+        "9:",
+        "999 ",
+        "#### ",
+        "answer is ",
+        "\u0301\u0316",
+        "\\boxed{",
+        "\\boxed{{",
+    ],
 )
 def test_a_huge_repetitive_answer_is_simply_wrong(unit):
     # A pattern that went quadratic would not finish.
@@ -357,3 +384,14 @@ def test_any_answer_gets_a_verdict():
         output = rng.choice([text, text, text, [text], {text: None}])
         for name in BUILTINS.keys() - {"regex"}:
             assert isinstance(score(name, output, "A" if name == "choice" else "1"), bool)
+
+
+def test_an_answer_that_cannot_be_read_says_so(project):
+    project.dataset([{"question": q, "answer": "B", "said": q} for q in ("Hard to say", "A", "B")])
+    project.job(models=["recorded/said"], scorers=["choice"])
+    project.run("run")
+    assert [(row["scores"]["choice"], row["comments"]) for row in project.rows()] == [
+        (0, {"choice": "No single letter was found in the answer."}),
+        (0, {}),
+        (1, {}),
+    ]

@@ -51,6 +51,8 @@ def warnings(roles: Roles) -> Iterator[str]:
         ]
         if left_out:
             yield f"the prompt leaves out the options. Add {', '.join(left_out)} to show them."
+    if needs.shown and any(column.key == "tools" for column in roles.inputs):
+        yield "the column 'tools' does not let a model call them. Give them as `tools` in `params`."
     lists = [
         column.name for column in roles.shown if names.plain(column.name) in names.OPTION_LISTS
     ]

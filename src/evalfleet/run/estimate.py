@@ -85,8 +85,8 @@ def estimate(stored: StoredExecution, states: list[ModelState]) -> Plan:
 
 def _priced(stored: StoredExecution, state: ModelState) -> PlannedCalls:
     from evalfleet.scorers.judge import instructions
-    from evalfleet.targets.chat import Prompter
     from evalfleet.targets.prices import cost
+    from evalfleet.targets.prompter import Prompter
     from evalfleet.targets.wire import token_cap
 
     job, entry = stored.execution.job, state.entry

@@ -13,8 +13,9 @@ from evalfleet.run.protocol import Orders
 from evalfleet.scorers.base import Scorer
 from evalfleet.scorers.catalog import BuiltinScorer, is_builtin, name_of, scorer_specs
 from evalfleet.targets.base import Chat, Target
-from evalfleet.targets.chat import ChatTarget, Prompter, open_chat
+from evalfleet.targets.chat import ChatTarget, open_chat
 from evalfleet.targets.function import FunctionTarget, RecordedTarget
+from evalfleet.targets.prompter import Prompter
 from evalfleet.targets.providers import endpoint_for
 from evalfleet.targets.user_code import UserFunction
 

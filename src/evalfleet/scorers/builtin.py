@@ -129,6 +129,7 @@ def json(*, any_of: bool = False) -> Check:
 
     def check(output: Any, expected: Any) -> bool:
         wanted = _json_alternatives(expected, any_of)
+        output = _said(output) if _calls_tools(output) else output
         found = extraction.find_json(output) if isinstance(output, str) else output
         return any(_same_json(found, each) for each in wanted)
 
@@ -156,6 +157,17 @@ BUILTINS: dict[str, Callable[..., Check]] = {
 }
 
 
+def what_is_missing(scorer: str, output: Any) -> str | None:
+    """Tells an answer that could not be read from one that was read and is wrong."""
+    if scorer == "numeric" and numbers.find_number(_text(output)) is None:
+        return "No number was found in the answer."
+    if scorer == "choice" and extraction.find_choice(_text(output)) is None:
+        return "No single letter was found in the answer."
+    if scorer == "json" and isinstance(output, str) and extraction.find_json(output) is NOTHING:
+        return "No JSON was found in the answer."
+    return None
+
+
 def _text(value: Any, ignore_case: bool = False) -> str:
     """Trimmed, and alike however its accents and line ends were encoded."""
     text = "" if value is None else as_text(_said(value)).strip().replace("\r\n", "\n")
@@ -167,6 +179,10 @@ def _text(value: Any, ignore_case: bool = False) -> str:
 def _said(value: Any) -> Any:
     reply = None if isinstance(value, str) else last_reply(value)
     return value if reply is None else reply
+
+
+def _calls_tools(value: Any) -> bool:
+    return isinstance(value, dict) and bool(value.get("tool_calls"))
 
 
 def _searchable(output: Any, expected: Any) -> list[Any]:
@@ -214,7 +230,7 @@ def _json_alternatives(expected: Any, any_of: bool) -> list[Any]:
     def parsed(value: Any) -> Any:
         return extraction.find_json(value) if isinstance(value, str) else value
 
-    value = parsed(expected)
+    value = parsed(_said(expected) if _calls_tools(expected) else expected)
     if value is NOTHING or expected is None:
         raise ValueError(f"the expected answer is not JSON: '{one_line(_text(expected), 80)}'")
     if not isinstance(value, list) or not value:

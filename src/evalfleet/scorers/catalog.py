@@ -8,7 +8,7 @@ from evalfleet.errors import Fault, FaultKind, JobError
 from evalfleet.job import Job, JudgeSpec, ScorerSpec
 from evalfleet.records import Example, Layout, Stamp
 from evalfleet.scorers.base import Verdict
-from evalfleet.scorers.builtin import BUILTINS
+from evalfleet.scorers.builtin import BUILTINS, what_is_missing
 from evalfleet.support.hashing import digest
 from evalfleet.support.text import suggest
 from evalfleet.targets.answers import plain_output
@@ -70,19 +70,22 @@ class BuiltinScorer:
                 )
         self._check = factory(**spec.options)
         self._name = name_of(spec)
-        self._structural = spec.scorer == "json"
+        self._scorer = spec.scorer
         self._expected_name = expected_name
 
     async def score(self, example: Example, output: Any, attempt_id: str) -> Verdict:
         if isinstance(output, dict):
             output = self._unwrapped(output, example)
         try:
-            return Verdict(values={self._name: float(self._check(output, example.expected))})
+            right = self._check(output, example.expected)
         except (ValueError, RecursionError) as error:
             raise Fault(FaultKind.EXAMPLE, str(error)) from None
+        missing = None if right else what_is_missing(self._scorer, output)
+        comments = {self._name: missing} if missing else {}
+        return Verdict(values={self._name: float(right)}, comments=comments)
 
     def _unwrapped(self, output: dict[str, Any], example: Example) -> Any:
-        if self._structural and set(output) - {"output", "usage"}:
+        if self._scorer == "json" and set(output) - {"output", "usage"}:
             return output  # the expected cell may be JSON written as text
         plain = plain_output(output, example, self._expected_name)
         if plain is output and not isinstance(example.expected, dict | list):

@@ -42,7 +42,18 @@ _MENTION = re.compile(
     rf"(?![AI]{_WORD_AFTER.pattern})([A-Z])(?![\w'’]|[-.]\w)"
 )
 _CONCLUSION = re.compile(
-    rf"\b(?i:(?:so|thus|therefore|hence),? (?:{_IT_IS} )?)\(?([A-Z])\)?[.!]?\Z"
+    rf"\b(?:(?i:(?:so|thus|therefore|hence),? (?:{_IT_IS} )?)|not [A-Z][,;]? (?:but|{_IT_IS}) )"
+    r"\(?([A-Z])\)?[.!]?\Z"
+)
+_APPROVED = re.compile(
+    r"(?:^|[.!] |\b(?i:so|thus|therefore|hence),? )(?i:option |choice )?\(?([A-Z])\)? is "
+    r"(?:correct|the (?:correct|right|best) (?:answer|choice|option))[.!]?[ \t]*+\Z",
+    re.MULTILINE,
+)
+_CALLED_RIGHT = re.compile(r"\b([A-Z])\)? is (?:also )?(?:correct|right|true)\b")
+_ASIDE = re.compile(
+    r"(?i)\b(?:people|many|some|might|may)(?: \w+)? (?:think|believe|say|assume)(?: that)? the "
+    r"(?:correct )?answer|\bif [^.\n]{1,100} the (?:correct )?answer(?= would be)"
 )
 _OTHERS = re.compile(r"(?i)\b(?:others|other (?:options|choices|answers)) are (?:wrong|incorrect)")
 _DENIAL = re.compile(r"(?i)\b(?:not|incorrect|wrong|neither|none)\b|n['’]t\b")
@@ -51,7 +62,10 @@ _DENIAL = re.compile(r"(?i)\b(?:not|incorrect|wrong|neither|none)\b|n['’]t\b")
 def find_choice(text: str) -> str | None:
     """The letter chosen. An answer that names several, or none, has chosen none."""
     text = _DECORATION.sub("", text).strip()
-    declared = last(match for match in _DECLARED.finditer(text) if not _is_a_word(match))
+    declared = None
+    for match in _DECLARED.finditer(text):
+        if not _is_a_word(match) and not (declared and _is_an_aside(match)):
+            declared = match
     if declared:
         return None if _HEDGE.match(text, declared.end()) else _letter(declared)
     lone = [_LONE.fullmatch(line.strip()) for line in text.split("\n")]
@@ -62,6 +76,9 @@ def find_choice(text: str) -> str | None:
     labels = {_letter(match) for match in _LABEL.finditer(text)}
     if (opening := _LABEL.match(text)) and (len(labels) == 1 or _dismisses_the_rest(opening)):
         return None if _HEDGE.match(text, opening.end()) else _letter(opening)
+    approved = _APPROVED.search(text, max(0, len(text) - _SHORT_ANSWER))
+    if approved and set(_CALLED_RIGHT.findall(text)) <= {approved[1]}:
+        return _letter(approved)
     # In a longer text, a letter that is only mentioned may be reasoning that was cut short.
     if len(text) > _SHORT_ANSWER or _DENIAL.search(text):
         return None
@@ -97,6 +114,12 @@ def _is_a_word(match: re.Match[str]) -> bool:
     return match[2] in ("A", "I") and _WORD_AFTER.match(following) is not None and not hedged
 
 
+def _is_an_aside(match: re.Match[str]) -> bool:
+    """As in "Many people think the answer is A" and "If it were 1940, the answer would be C"."""
+    asides = _ASIDE.finditer(match.string, max(0, match.start() - 120), match.end())
+    return any(aside.end() > match.start() for aside in asides)
+
+
 def parse_json(text: str) -> Any:
     try:
         return msgspec.json.decode(text.strip())
@@ -115,8 +138,14 @@ def _json_spans(text: str) -> Iterator[str]:
     yield text
     for block in reversed(text.split("```")[1::2]):
         yield block[4:] if block[:4].lower() == "json" else block
-    spans = [text[text.find(left) : text.rfind(right) + 1] for left, right in ("{}", "[]")]
-    yield from sorted((span for span in spans if len(span) > 1), key=len, reverse=True)
+    spans = [(text.find(left), text.rfind(right) + 1) for left, right in ("{}", "[]")]
+    outer = [text[start:end] for start, end in spans if start >= 0 and _is_outside(text[:start])]
+    yield from sorted((span for span in outer if len(span) > 1), key=len, reverse=True)
+
+
+def _is_outside(before: str) -> bool:
+    """A piece of JSON that was cut off is not the answer."""
+    return sum(map(before.count, "{[")) <= sum(map(before.count, "}]"))
 
 
 def last(matches: Iterator[re.Match[str]]) -> re.Match[str] | None:

@@ -13,7 +13,7 @@ from evalfleet.support.ids import uuid7
 from evalfleet.support.text import as_text
 from evalfleet.targets.answers import plain_output
 from evalfleet.targets.base import Chat, Message
-from evalfleet.targets.chat import Prompter
+from evalfleet.targets.prompter import Prompter
 
 _CORRECTNESS = (
     "Decide whether the answer under test is correct, taking the expected answer as the truth. "

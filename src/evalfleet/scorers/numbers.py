@@ -28,6 +28,12 @@ _ANY_NUMBER = re.compile(rf"(?=[-−–‐‑√\\.0-9]){_NUMBER}")
 _MARKED_NUMBER = re.compile(
     rf"####[ \t]*+{_CURRENCY}?\+?{_NUMBER}(?:[ \t]?[%€a-z]{{1,20}})?\.?[ \t\r]*+$", re.MULTILINE
 )
+_BOXED = re.compile(r"\\boxed\{((?:[^{}]|\{(?:[^{}]|\{[^{}]{0,50}+\}){0,50}+\}){1,200}+)\}")
+_FINAL_NUMBER = re.compile(
+    rf"(?i:final answer)(?: is)?[:*$ ]{{1,8}}+{_CURRENCY}?\+?{_NUMBER}"
+    r"(?:[ \t]?[%€a-z]{1,20})?[.*$ \t\r]{0,20}+$",
+    re.MULTILINE,
+)
 _GROUP_SEPARATOR = re.compile(r"(?<=[0-9])(?:\{,\}|,?\\[,!]|['’\u00a0\u2009\u202f])(?=[0-9]{3})")
 _SPACE_GROUPS = re.compile(r"[1-9](?<![\w.,:/^].)[0-9]{0,2}(?:[^\S\t\n\r][0-9]{3}(?![0-9]))++")
 _UNIT_POWER = re.compile(
@@ -72,10 +78,18 @@ def _is_formula(text: str) -> bool:
 
 
 def find_number(text: str) -> Fraction | None:
-    """The number on the last `#### 18` line, or else the last number."""
+    """The number that is marked as the answer, or else the last number."""
     text = _respelled(text)
-    match = last(_MARKED_NUMBER.finditer(text)) or last(_ANY_NUMBER.finditer(text))
+    marks = (last(mark.finditer(text)) for mark in (_MARKED_NUMBER, _BOXED, _FINAL_NUMBER))
+    match = max(filter(None, marks), key=re.Match.start, default=None)
+    if match and match.re is _BOXED:
+        text, match = match[1], None
+        if _is_formula(text):
+            return None
+    match = match or last(_ANY_NUMBER.finditer(text))
     if match is None or match["compound"] or len(match[0]) > _MAX_DIGITS:
+        return None
+    if _SYMBOL.match(text, match.end()):  # 2π
         return None
     parts = [match["top"], match["bottom"]] if match["top"] else match["digits"].split("/")
     top, bottom = _decimal(parts[0]), _decimal(parts[1]) if parts[1:] else 1

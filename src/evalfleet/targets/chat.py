@@ -1,57 +1,17 @@
-"""A chat model as a target: from an example to messages, and from an endpoint to a client."""
+"""A chat model as a target, and the client for its endpoint."""
 
 from importlib.util import find_spec
 from typing import Any
 
 from evalfleet.errors import JobError
-from evalfleet.job import Job, ModelSpec, Price
-from evalfleet.records import Example, Layout
-from evalfleet.support.templates import fill
-from evalfleet.support.text import as_text, install_hint
-from evalfleet.support.turns import is_conversation
+from evalfleet.job import Job, Price
+from evalfleet.records import Example
+from evalfleet.support.text import install_hint
 from evalfleet.targets import local
-from evalfleet.targets.base import Chat, Message, Reply
+from evalfleet.targets.base import Chat, Reply
+from evalfleet.targets.prompter import Prompter
 from evalfleet.targets.providers import Endpoint
 from evalfleet.targets.wire import OpenAIWire, wire_for
-
-
-class Prompter:
-    def __init__(self, layout: Layout, prompt: str | None, system: str | None) -> None:
-        self._shown = layout.shown or layout.inputs
-        self._prompt = prompt
-        self._system = system
-
-    @classmethod
-    def of(cls, job: Job, spec: ModelSpec, layout: Layout) -> "Prompter":
-        return cls(layout, job.prompt_for(spec), job.system_for(spec))
-
-    def messages(self, example: Example) -> list[Message]:
-        turns = self._conversation(example.inputs)
-        if not self._system:
-            return turns
-        return [{"role": "system", "content": fill(self._system, example.inputs)}, *turns]
-
-    def _conversation(self, inputs: dict[str, Any]) -> list[Message]:
-        if self._prompt is not None:
-            text = fill(self._prompt, inputs)
-        elif len(self._shown) == 1:
-            value = inputs.get(self._shown[0])
-            if is_conversation(value):
-                return list(value or [])
-            text = "" if value is None else as_text(value)
-        else:
-            filled = [name for name in self._shown if inputs.get(name) not in (None, "")]
-            text = "\n".join(f"{name}: {as_text(inputs[name])}" for name in filled)
-        return [{"role": "user", "content": text}]
-
-    def as_text(self, example: Example) -> str:
-        """The question as a judge reads it."""
-        turns = self.messages(example)
-        if self._system and turns[0]["content"] == self._system:  # it holds no part of the example
-            del turns[0]
-        if len(turns) == 1:
-            return as_text(turns[0]["content"])
-        return "\n".join(f"{turn['role']}: {as_text(turn.get('content'))}" for turn in turns)
 
 
 class ChatTarget:

@@ -8,6 +8,7 @@ from evalfleet.job import Price
 from evalfleet.records import Usage
 from evalfleet.remote.faults import http_fault
 from evalfleet.support.text import as_text, one_line
+from evalfleet.support.turns import with_tool_calls
 from evalfleet.targets.base import Message, Reply
 from evalfleet.targets.prices import cost
 from evalfleet.targets.providers import Endpoint
@@ -58,11 +59,10 @@ class OpenAIWire:
             raise Fault(FaultKind.PASSING, "The reply holds no answer", usage=billed)
         content = message.get("content")
         thought = message.get("reasoning") or message.get("reasoning_content")
-        if not content:
-            content = message.get("refusal") or as_text(message.get("tool_calls") or "")
-        if not content and not thought and finish == "none":
+        content = content or message.get("refusal") or ""
+        if not (content or thought or message.get("tool_calls")) and finish == "none":
             raise Fault(FaultKind.PASSING, "The reply is empty and unfinished", usage=billed)
-        return _reply(content, thought, finish, billed or self._usage({}))
+        return _reply(message | {"content": content}, thought, finish, billed or self._usage({}))
 
     def _usage(self, told: dict[str, Any]) -> Usage:
         sent, received = _count(told.get("prompt_tokens")), _count(told.get("completion_tokens"))
@@ -103,7 +103,7 @@ class AnthropicWire(OpenAIWire):
         _refuse_if_blocked(finish, billed)
         if body.get("content") is None:
             raise Fault(FaultKind.PASSING, "The reply holds no answer", usage=billed)
-        return _reply(body["content"], None, finish, billed or self._usage({}))
+        return _reply(body, None, finish, billed or self._usage({}))
 
     def _usage(self, told: dict[str, Any]) -> Usage:
         sent, received = _count(told.get("input_tokens")), _count(told.get("output_tokens"))
@@ -145,9 +145,10 @@ def _fault_inside_success(error: Any, billed: Usage | None) -> Fault:
     return Fault(fault.kind, message, fault.retry_after, billed)
 
 
-def _reply(content: Any, thought: Any, finish: str, usage: Usage) -> Reply:
-    text, thought_in_parts = _split(content)
+def _reply(message: Message, thought: Any, finish: str, usage: Usage) -> Reply:
+    text, thought_in_parts = _split(message["content"])
     text, thought_in_tags = split_thought(text)
+    text = with_tool_calls(text, message)
     reasoning = as_text(thought or thought_in_parts or thought_in_tags)
     return Reply(output=text, reasoning=reasoning or None, cut_off=finish in _CUT_OFF, usage=usage)
 
@@ -164,8 +165,6 @@ def _split(content: Any) -> tuple[str, str]:
             thought.append(_split(part["thinking"])[0])
         elif part.get("type") in ("reasoning", "thought"):
             thought.append(part.get("text") or "")
-        elif part.get("type") == "tool_use":
-            answer.append(as_text(part))
         else:
             answer.append(part.get("text") or part.get("refusal") or "")
     return "".join(answer), "".join(thought)

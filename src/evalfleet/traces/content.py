@@ -2,12 +2,9 @@
 
 from typing import Any
 
-from evalfleet.support.text import as_text
-from evalfleet.traces.documents import Json, as_dict, as_list, at, is_empty
+from evalfleet.support.turns import as_turn
+from evalfleet.traces.documents import Json, as_dict, as_list, at
 
-_ROLES = {"human": "user", "ai": "assistant"} | {
-    role: role for role in ("user", "assistant", "system", "developer", "tool")
-}
 _REPLIES = {"generations": "0.0", "choices": "0"}  # where a model call keeps its first reply
 
 
@@ -36,7 +33,7 @@ def _unwrapped(outputs: Json) -> tuple[Json, str | None]:
     firsts = [as_dict(at(outputs.get(name), path)) for name, path in _REPLIES.items()]
     wrapped = [outputs.get("output")] if len(outputs) == 1 else []
     for candidate in (outputs, *wrapped, *(first.get("message") for first in firsts)):
-        if (turn := _turn(candidate)) and turn["role"] == "assistant":
+        if (turn := as_turn(candidate)) and turn["role"] == "assistant":
             return {"answer": _reply(turn)}, _reply(turn)
     texts = [first["text"] for first in firsts if isinstance(first.get("text"), str)]
     if texts and ("generations" in outputs or outputs.get("object") == "text_completion"):
@@ -71,28 +68,5 @@ def _conversation(value: Any, pairs: bool) -> list[Json]:
         value = value[0]  # a batch of one
     if pairs:
         value = [{"role": m[0], "content": m[1]} if len(as_list(m)) == 2 else m for m in value]
-    turns = [turn for message in value if (turn := _turn(message))]
+    turns = [turn for message in value if (turn := as_turn(message))]
     return turns if len(turns) == len(value) else []
-
-
-def _turn(message: Any) -> Json | None:
-    fields = as_dict(message)
-    kind = fields.get("role") or fields.get("type")
-    if kind == "constructor":
-        kind, fields = at(fields, "id.-1"), as_dict(fields.get("kwargs"))
-    role = _ROLES.get(str(kind).lower().removesuffix("chunk").removesuffix("message"))
-    if role is None or not ("content" in fields or "tool_calls" in fields):
-        return None
-    turn = {"role": role, "content": fields.get("content")}
-    if not is_empty(fields.get("tool_calls")):
-        turn["tool_calls"] = [_tool_call(as_dict(call)) for call in as_list(fields["tool_calls"])]
-    if fields.get("tool_call_id"):
-        turn["tool_call_id"] = fields["tool_call_id"]
-    return turn
-
-
-def _tool_call(call: Json) -> Json:
-    if "function" in call:
-        return call
-    function = {"name": call.get("name"), "arguments": as_text(call.get("args", {}))}
-    return {"id": call.get("id"), "type": "function", "function": function}
