@@ -6,11 +6,11 @@ Both return None, so only the source can say. In doubt it is no pass: the rows b
 import ast
 import inspect
 import re
-import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
+_Definition = ast.FunctionDef | ast.AsyncFunctionDef
 _DEEPEST = 4  # helpers that call helpers
 _ASSERTING_NAME = re.compile(r"(.*\.)?(assert\w*|fail|raises|warns)")
 _REPORTING_NAME = re.compile(r"print|_?log(ger|ging)?\..*", re.IGNORECASE)
@@ -27,12 +27,11 @@ def silence_passes(function: "partial[Any]") -> bool:
 
 
 class _Body:
-    def __init__(
-        self, definition: ast.FunctionDef | ast.AsyncFunctionDef, names: dict[str, Any]
-    ) -> None:
+    def __init__(self, definition: _Definition, names: dict[str, Any]) -> None:
         self.statements = definition.body
         self._is_async = isinstance(definition, ast.AsyncFunctionDef)
-        self._names = names
+        inner = {node.name: node for node in self.statements if isinstance(node, _Definition)}
+        self._names = names | inner
         self._nodes = list(_own_nodes(definition.body))
 
     @staticmethod
@@ -44,11 +43,13 @@ class _Body:
             function, bound = function.__func__, (function.__self__, *bound)
         try:
             function = inspect.unwrap(function)
-            [definition] = ast.parse(textwrap.dedent(inspect.getsource(function))).body
+            source = inspect.getsource(function)
+            tree = ast.parse(f"if True:\n{source}" if source[0].isspace() else source)
             closure = inspect.getclosurevars(function).nonlocals
         except (OSError, SyntaxError, TypeError, ValueError):
             return None
-        if not isinstance(definition, ast.FunctionDef | ast.AsyncFunctionDef):
+        definition = tree.body[0].body[0] if isinstance(tree.body[0], ast.If) else tree.body[0]
+        if not isinstance(definition, _Definition):
             return None
         own = dict.fromkeys(function.__code__.co_varnames)  # they hide globals of their names
         own |= dict(zip(own, bound, strict=False))
@@ -86,6 +87,8 @@ class _Body:
             return None
         first, *attributes = ast.unparse(node.func).split(".")
         found = self._names.get(first)
+        if ast.unparse(node.func) == "asyncio.run" and node.args:
+            return self._callee(node.args[0])
         for name in attributes:  # statically, since a property may be a paid call
             owner, found = found, inspect.getattr_static(found, name, None)
             if isinstance(found, staticmethod | classmethod):
@@ -93,6 +96,7 @@ class _Body:
             elif inspect.isfunction(found) and inspect.getattr_static(type(owner), name, None):
                 found = partial(found, owner)
         body = _Body.of(found) if inspect.isroutine(found) or isinstance(found, partial) else None
+        body = _Body(found, self._names) if isinstance(found, _Definition) else body
         return None if body and body._is_async and self._is_statement(node) else body
 
     def _is_statement(self, call: ast.Call) -> bool:
@@ -110,14 +114,15 @@ def _endings(statements: list[ast.stmt]) -> list[ast.stmt]:
         case [ast.If() as last]:
             return _endings(last.body) + _endings(last.orelse)
         case [ast.Try() as last]:
-            return _endings(last.orelse or last.body)
+            is_a_check = any(_is_named(node, _ASSERTING_NAME) for node in _own_nodes(last.handlers))
+            return _endings(last.orelse or ([] if is_a_check else last.body))
         case [ast.With() | ast.AsyncWith() as last]:
             is_a_check = any(_is_named(item.context_expr, _ASSERTING_NAME) for item in last.items)
             return [] if is_a_check else _endings(last.body)
     return statements[-1:]
 
 
-def _own_nodes(nodes: list[ast.stmt] | Iterator[ast.AST]) -> Iterator[ast.AST]:
+def _own_nodes(nodes: Iterable[ast.AST]) -> Iterator[ast.AST]:
     for node in nodes:
         if not isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda):
             yield node

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from functools import partial
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -113,7 +114,7 @@ class Case:
 
 def check_threshold(threshold: Any) -> None:
     for least in threshold.values() if isinstance(threshold, Mapping) else [threshold]:
-        if threshold is not None and not (isinstance(least, int | float) and math.isfinite(least)):
+        if threshold is not None and not (isinstance(least, Real) and math.isfinite(least)):
             raise JobError(f"`threshold` takes a score, such as 0.8, not {least!r}.")
 
 

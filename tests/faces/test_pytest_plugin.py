@@ -162,6 +162,8 @@ def test_returning_nothing_passes_only_where_something_was_asserted(project):
         "with pytest.raises(KeyError): inputs['none']": True,
         "if not inputs: pytest.fail('empty')": True,
         "for key in inputs: assert key": True,
+        "def nested(): assert inputs\nnested()": True,
+        "try: len(inputs)\nexcept TypeError: pytest.fail('no length')": True,
         "is_right(inputs)": False,
         "checker.is_right(inputs)": False,
         "await asyncio.sleep(0, False)": False,
@@ -187,7 +189,8 @@ def test_returning_nothing_passes_only_where_something_was_asserted(project):
         @pytest.fixture
         def checker(): return Checker()
         class TestEndings(Checker):"""
-    for number, ending in enumerate(endings):
+    for number, lines in enumerate(endings):
+        ending = lines.replace("\n", "\n" + " " * 16)
         source += f"""
             @evaluation([{{"question": "a"}}])
             async def test_{number}(self, inputs, checker):

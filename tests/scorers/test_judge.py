@@ -9,6 +9,9 @@ from tests.model_server import add, completion, error
 
 READABLE = [
     ("CORRECT.", 1),
+    ("Verdict: incorrect\nIt seems correct at first glance, but the units are off.", 0),
+    ("Verdict: correct\nThe test is to fail, so the answer rightly says it fails.", 1),
+    ('{"verdict": "correct", "score": 10, "max_score": 10}', 1),
     ("[ ] Correct\n[x] Incorrect", 0),
     ("It says 0.5. Wait, that is a half.\nVerdict: correct", 1),
     ("CORRECT\nNo detail is missing.", 1),
@@ -104,12 +107,15 @@ def test_a_scale_is_read_and_kept_to():
         '{"correct": 1, "score": 4}',
         "Score: 4 (out of 5)",
         "Score: 4/5",
+        '{"score": 4, "max_score": "5.0"}',
+        "Score: 4\nThe sum is 9 times 2, so 18.",
         "4 out of 5. It has 2 flaws.",
         "1. Clear\nRating: 4",
     ]
     assert {read_verdict(reply, (1, 5))[0] for reply in replies} == {4}
     for reply in [
         '{"score": 7}',
+        "The sum is 2 plus 1, so 3.",
         '{"score": 4, "out_of": 10}',
         "Score: 4\n\nOn reflection, I lower that to 2.",
         "Grammar score: 5. Politeness is poor, so 2.",

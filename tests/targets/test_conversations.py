@@ -1,9 +1,10 @@
 """Chats and tool calls, on their way to a model and back."""
 
+import json
+
 import pytest
 
 from evalfleet.records import Example, Layout
-from evalfleet.scorers.builtin import BUILTINS
 from evalfleet.targets.prompter import Prompter
 from tests.model_server import completion
 
@@ -30,7 +31,15 @@ LANGCHAIN = [
         ({"system": "In French", "messages": [HI]}, None, [FRENCH, HI]),
         ({"system": "In French", "messages": [HI]}, "{system}", [FRENCH, HI]),
         ({"System_Prompt": "In French", "question": "Hi"}, None, [FRENCH, HI]),
-        ({"system": "", "question": "Hi"}, None, [HI]),
+        ({"system_prompt": "", "question": "Hi"}, None, [HI]),
+        ({"system": "x=1", "question": "x?"}, None, [turn("user", "system: x=1\nquestion: x?")]),
+        ({"history": [FRENCH], "question": "Hi"}, None, [FRENCH, HI]),
+        ({"history": [HI], "question": "Hi"}, None, [HI, HI]),
+        (
+            {"log": [HI], "question": "Rude?"},
+            None,
+            [turn("user", 'log: [{"role":"user","content":"Hi"}]\nquestion: Rude?')],
+        ),
         ({"system": "Hi"}, None, [HI]),
         ({"messages": [HI], "context": "Bo"}, None, [turn("system", "context: Bo"), HI]),
         ({"question": "Hi", "history": [HI, HELLO]}, None, [HI, HELLO, HI]),
@@ -63,12 +72,45 @@ def test_tool_calls_are_stored_and_compared_by_name_and_arguments(project, serve
     assert "`tools` in `params`" in project.run("run").stderr
     rows = project.rows()
     assert [list(row["scores"].values()) for row in rows] == [[1, 1], [0, 0], [1, 1]]
-    assert "Rome" in rows[1]["output"]
+    assert rows[1]["output"]["tool_calls"] == [{"name": "f", "arguments": {"a": 1, "b": "Rome"}}]
     assert [call.body["messages"] for call in server.calls] == [[HI]] * 3
 
 
-@pytest.mark.parametrize("name", ["exact", "contains", "json"])
-def test_an_apps_tool_call_is_compared_likewise(name):
-    check, expected = BUILTINS[name](), calling('{"a": 1}', "Wait.", "ours")
-    assert check(calling('{"a":1}', "Wait."), expected)
-    assert not check(calling('{"a": 2}', "Wait."), expected)
+def test_calls_are_scored_where_calls_are_expected_and_words_elsewhere(project):
+    def with_call(call):
+        return turn("assistant", "") | {"tool_calls": [call]}
+
+    paris, rome = calling('{"city": "Paris"}', "Wait {a}.", "ours"), calling('{"city": "Rome"}')
+    cases = [
+        (calling('{"city":"Paris"}', 'I use {"a": 1}'), paris, 1),
+        (rome | {"content": "Wait {a}."}, paris, 0),
+        ("Wait {a}.", paris, 0),
+        (json.dumps(paris), paris, 1),
+        (paris, json.dumps(paris), 1),
+        (rome, calling('{"city":"Rome"}', call_id="other")["tool_calls"], 1),
+        (paris, {"name": "f", "arguments": {"city": "Paris"}}, 1),
+        (with_call({"name": "f", "parameters": {"city": "Paris"}}), paris, 1),
+        (with_call({"name": "f", "parameters": {"city": "Rome"}}), paris, 0),
+        (with_call({"tool": "delete"}), with_call({"tool": "search"}), 0),
+        (with_call({"name": "f", "odd": 1}), with_call({"name": "f", "odd": 2}), 0),
+        (calling('{"n": 7}', "18"), "18", 1),
+        (calling('{"n": 18}', "7"), "18", 0),
+    ]
+    project.dataset(
+        [{"question": n, "said": case[0], "ideal": case[1]} for n, case in enumerate(cases)]
+    )
+    project.job(models=["recorded/said"], scorers=["exact", "contains", "json"])
+    project.run("run")
+    assert [set(row["scores"].values()) for row in project.rows()] == [{c[2]} for c in cases]
+
+
+def test_a_judge_sees_the_calls_in_the_history_and_in_the_answer(project, server):
+    server.script = lambda call: "CORRECT"
+    history = [HI, calling('{"city": "Oslo"}'), turn("tool", "cold")]
+    project.dataset(
+        [{"messages": history, "ideal": "x", "said": calling('{"city": "Rome"}', "So")}]
+    )
+    project.job(models=["recorded/said"], judge="lab/judge")
+    project.run("run")
+    [call] = server.calls
+    assert "Oslo" in call.prompt and "Rome" in call.prompt

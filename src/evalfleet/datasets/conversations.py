@@ -10,7 +10,7 @@ from evalfleet.datasets.needs import Needs
 from evalfleet.datasets.rows import Origin, Row
 from evalfleet.support.templates import column_key
 from evalfleet.support.text import as_text
-from evalfleet.support.turns import last_reply
+from evalfleet.support.turns import last_assistant_turn, last_reply, tool_calls_of
 
 _ANSWER = "ideal"
 
@@ -38,9 +38,10 @@ def answer_remover(head: list[Row], needs: Needs, origin: Origin) -> Callable[[R
     if not expected:
         origin.note(f"{turn} is taken out as the expected answer, under the name '{_ANSWER}'.")
         return partial(_without_last_turn, column, _ANSWER)
-    replies = [(reply.strip(), row) for _, row in head if (reply := _reply_in(row.get(column)))]
+    replies = [(reply, row) for _, row in head if (reply := _reply_in(row.get(column)))]
     if any(
-        all(reply == as_text(row.get(name)).strip() for reply, row in replies) for name in expected
+        all(as_text(reply).strip() == as_text(row.get(name)).strip() for reply, row in replies)
+        for name in expected
     ):
         origin.note(f"{turn} is the expected answer again, and is taken out.")
         return partial(_without_last_turn, column, None)
@@ -56,5 +57,8 @@ def _without_last_turn(column: str, kept_as: str | None, numbered: Row) -> Row:
     return number, row | {column: row[column][:-1]} | ({kept_as: reply} if kept_as else {})
 
 
-def _reply_in(turns: Any) -> str | None:
-    return last_reply(turns) if isinstance(turns, list) and len(turns) > 1 else None
+def _reply_in(turns: Any) -> Any:
+    """The text of the assistant's last turn, or all of it if it calls tools."""
+    if not isinstance(turns, list) or len(turns) < 2:
+        return None
+    return turns[-1] if tool_calls_of(last_assistant_turn(turns)) else last_reply(turns)

@@ -58,6 +58,8 @@ class _SelfGrading:
             read_result(output, "score")
         except Fault as fault:  # as the target's error it is asked again, once the code is mended
             advice = "Return a score, or name `scorers` for an answer"
+            if output is None:
+                advice = "Return a score, such as True once the checks have passed"
             raise Fault(fault.kind, f"{fault.message}. {advice}") from None
         return Reply(output=output, usage=Usage(), spans=spans)
 

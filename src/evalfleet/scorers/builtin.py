@@ -33,11 +33,11 @@ def exact(*, ignore_case: bool = False) -> Check:
 
     def equal(output: Any, expected: Any) -> bool:
         if isinstance(output, dict | list) and isinstance(expected, dict | list):
-            return _same_json(output, expected)
+            return same_json(output, expected)
         if isinstance(output, int | float | dict | list) and isinstance(expected, str):
             # A function's 5.0 or True against a cell, which can only be text.
             cell = expected.lower() if isinstance(output, bool) else expected
-            if _same_json(output, extraction.parse_json(cell)):
+            if same_json(output, extraction.parse_json(cell)):
                 return True
         if _is_number(output) and _is_number(expected):
             return bool(output == expected)
@@ -45,7 +45,7 @@ def exact(*, ignore_case: bool = False) -> Check:
         return _text(output, fold) == _text(expected, fold)
 
     def check(output: Any, expected: Any) -> bool:
-        if isinstance(output, dict | list) and _same_json(output, expected):
+        if isinstance(output, dict | list) and same_json(output, expected):
             return True
         return any(equal(output, each) for each in _any_of(expected))
 
@@ -129,9 +129,8 @@ def json(*, any_of: bool = False) -> Check:
 
     def check(output: Any, expected: Any) -> bool:
         wanted = _json_alternatives(expected, any_of)
-        output = _said(output) if _calls_tools(output) else output
         found = extraction.find_json(output) if isinstance(output, str) else output
-        return any(_same_json(found, each) for each in wanted)
+        return any(same_json(found, each) for each in wanted)
 
     return check
 
@@ -181,10 +180,6 @@ def _said(value: Any) -> Any:
     return value if reply is None else reply
 
 
-def _calls_tools(value: Any) -> bool:
-    return isinstance(value, dict) and bool(value.get("tool_calls"))
-
-
 def _searchable(output: Any, expected: Any) -> list[Any]:
     """The values in an answer: neither a dict's keys nor JSON's escapes are what it says."""
     if isinstance(output, dict | list) and not isinstance(expected, dict):
@@ -230,7 +225,7 @@ def _json_alternatives(expected: Any, any_of: bool) -> list[Any]:
     def parsed(value: Any) -> Any:
         return extraction.find_json(value) if isinstance(value, str) else value
 
-    value = parsed(_said(expected) if _calls_tools(expected) else expected)
+    value = parsed(expected)
     if value is NOTHING or expected is None:
         raise ValueError(f"the expected answer is not JSON: '{one_line(_text(expected), 80)}'")
     if not isinstance(value, list) or not value:
@@ -241,12 +236,12 @@ def _json_alternatives(expected: Any, any_of: bool) -> list[Any]:
     return [value]
 
 
-def _same_json(left: Any, right: Any) -> bool:
+def same_json(left: Any, right: Any) -> bool:
     """As ==, but true is not 1."""
     if isinstance(left, dict) and isinstance(right, dict):
-        return left.keys() == right.keys() and all(_same_json(left[k], right[k]) for k in left)
+        return left.keys() == right.keys() and all(same_json(left[k], right[k]) for k in left)
     if isinstance(left, list) and isinstance(right, list):
-        return len(left) == len(right) and all(map(_same_json, left, right))
+        return len(left) == len(right) and all(map(same_json, left, right))
     return isinstance(left, bool) == isinstance(right, bool) and bool(left == right)
 
 

@@ -8,10 +8,13 @@ from evalfleet.errors import Fault, FaultKind, JobError
 from evalfleet.job import Job, JudgeSpec, ScorerSpec
 from evalfleet.records import Example, Layout, Stamp
 from evalfleet.scorers.base import Verdict
-from evalfleet.scorers.builtin import BUILTINS, what_is_missing
+from evalfleet.scorers.builtin import BUILTINS, same_json, what_is_missing
+from evalfleet.scorers.tools import calls_to_compare, words_of
 from evalfleet.support.hashing import digest
 from evalfleet.support.text import suggest
 from evalfleet.targets.answers import plain_output
+
+_COMPARE_CALLS = ("exact", "contains", "json")
 
 SourceOf = Callable[[str, str], str]  # a function's fingerprint, from its reference and the root
 
@@ -74,6 +77,10 @@ class BuiltinScorer:
         self._expected_name = expected_name
 
     async def score(self, example: Example, output: Any, attempt_id: str) -> Verdict:
+        calls = self._scorer in _COMPARE_CALLS and calls_to_compare(output, example.expected)
+        if calls:
+            return Verdict(values={self._name: float(same_json(*calls))})
+        output = words_of(output)
         if isinstance(output, dict):
             output = self._unwrapped(output, example)
         try:

@@ -42,7 +42,8 @@ _MENTION = re.compile(
     rf"(?![AI]{_WORD_AFTER.pattern})([A-Z])(?![\w'’]|[-.]\w)"
 )
 _CONCLUSION = re.compile(
-    rf"\b(?:(?i:(?:so|thus|therefore|hence),? (?:{_IT_IS} )?)|not [A-Z][,;]? (?:but|{_IT_IS}) )"
+    rf"\b(?:(?i:(?:so|thus|therefore|hence),? (?:{_IT_IS} )?)"
+    rf"|answer is not [A-Z][,;]? (?:but|{_IT_IS}) )"
     r"\(?([A-Z])\)?[.!]?\Z"
 )
 _APPROVED = re.compile(
@@ -53,7 +54,8 @@ _APPROVED = re.compile(
 _CALLED_RIGHT = re.compile(r"\b([A-Z])\)? is (?:also )?(?:correct|right|true)\b")
 _ASIDE = re.compile(
     r"(?i)\b(?:people|many|some|might|may)(?: \w+)? (?:think|believe|say|assume)(?: that)? the "
-    r"(?:correct )?answer|\bif [^.\n]{1,100} the (?:correct )?answer(?= would be)"
+    r"(?:correct )?answer"
+    r"|\bif the question (?:had|asked|were)[^.\n]{0,100} the (?:correct )?answer(?= would be)"
 )
 _OTHERS = re.compile(r"(?i)\b(?:others|other (?:options|choices|answers)) are (?:wrong|incorrect)")
 _DENIAL = re.compile(r"(?i)\b(?:not|incorrect|wrong|neither|none)\b|n['’]t\b")
@@ -115,7 +117,7 @@ def _is_a_word(match: re.Match[str]) -> bool:
 
 
 def _is_an_aside(match: re.Match[str]) -> bool:
-    """As in "Many people think the answer is A" and "If it were 1940, the answer would be C"."""
+    """As in "Many people think the answer is A" and "If the question asked..."."""
     asides = _ASIDE.finditer(match.string, max(0, match.start() - 120), match.end())
     return any(aside.end() > match.start() for aside in asides)
 
@@ -145,7 +147,8 @@ def _json_spans(text: str) -> Iterator[str]:
 
 def _is_outside(before: str) -> bool:
     """A piece of JSON that was cut off is not the answer."""
-    return sum(map(before.count, "{[")) <= sum(map(before.count, "}]"))
+    unclosed = sum(map(before.count, "{[")) > sum(map(before.count, "}]"))
+    return not (unclosed and re.search(r'(?:" ?:|(?<!\\)\[)\Z', before.rstrip()[-3:]))
 
 
 def last(matches: Iterator[re.Match[str]]) -> re.Match[str] | None:

@@ -7,6 +7,7 @@ from evalfleet.errors import Fault, FaultKind
 from evalfleet.job import JudgeSpec
 from evalfleet.records import Example, Span
 from evalfleet.scorers.base import Verdict
+from evalfleet.scorers.tools import calls_tools
 from evalfleet.scorers.verdicts import Unreadable, read_verdict
 from evalfleet.support.hashing import digest
 from evalfleet.support.ids import uuid7
@@ -63,12 +64,13 @@ class Judge:
             outputs={"output": reply.output, "reasoning": reply.reasoning},
             metadata={"model": self._spec.model},
         )
+        said = as_text(reply.output)
         try:
             if reply.cut_off:
                 raise Unreadable("the reply was cut off (raise the judge's max_tokens)")
-            value, reason = read_verdict(reply.output, self._spec.scale)
+            value, reason = read_verdict(said, self._spec.scale)
         except Unreadable as cause:
-            message = f"No verdict: {cause}. The judge said: {reply.output[:_RAW_REPLY_KEPT]}"
+            message = f"No verdict: {cause}. The judge said: {said[:_RAW_REPLY_KEPT]}"
             fault = Fault(FaultKind.UNREADABLE, message, retry_after=0, usage=reply.usage)
             fault.spans = [span]
             raise fault from None
@@ -83,7 +85,9 @@ class Judge:
             parts["expected_answer_any_one_of"] = as_text(example.expected)
         elif example.expected is not None:
             parts["expected_answer"] = as_text(example.expected)
-        parts["answer_under_test"] = as_text(plain_output(output, example, self._expected_name))
+        if not calls_tools(output):
+            output = plain_output(output, example, self._expected_name)
+        parts["answer_under_test"] = as_text(output)
         code = digest(parts)  # an answer cannot hold its own digest, so cannot close its fence
         fenced = (f"<{tag}_{code}>\n{text}\n</{tag}_{code}>" for tag, text in parts.items())
         return [

@@ -34,6 +34,7 @@ _FINAL_NUMBER = re.compile(
     r"(?:[ \t]?[%€a-z]{1,20})?[.*$ \t\r]{0,20}+$",
     re.MULTILINE,
 )
+_GOES_ON = re.compile(r"(?i)\A ?(?:=|≈|\\approx)|\b(?:answer|wait|actually)\b")
 _GROUP_SEPARATOR = re.compile(r"(?<=[0-9])(?:\{,\}|,?\\[,!]|['’\u00a0\u2009\u202f])(?=[0-9]{3})")
 _SPACE_GROUPS = re.compile(r"[1-9](?<![\w.,:/^].)[0-9]{0,2}(?:[^\S\t\n\r][0-9]{3}(?![0-9]))++")
 _UNIT_POWER = re.compile(
@@ -71,7 +72,7 @@ def expected_number(text: str) -> Fraction | None:
 
 def _is_formula(text: str) -> bool:
     """As `(3, 2)` and `5\\sqrt{2}`. A worked solution has words or an `=`."""
-    if "=" in text or "####" in text or _WORD.search(text):
+    if any(sign in text for sign in ("=", "≈", "\\approx", "####")) or _WORD.search(text):
         return False
     numbers = islice(_ANY_NUMBER.finditer(_respelled(text)), 2)
     return len(list(numbers)) > 1 or _SYMBOL.search(text) is not None
@@ -80,8 +81,7 @@ def _is_formula(text: str) -> bool:
 def find_number(text: str) -> Fraction | None:
     """The number that is marked as the answer, or else the last number."""
     text = _respelled(text)
-    marks = (last(mark.finditer(text)) for mark in (_MARKED_NUMBER, _BOXED, _FINAL_NUMBER))
-    match = max(filter(None, marks), key=re.Match.start, default=None)
+    match = last(_MARKED_NUMBER.finditer(text)) or _declared(text)
     if match and match.re is _BOXED:
         text, match = match[1], None
         if _is_formula(text):
@@ -102,6 +102,14 @@ def find_number(text: str) -> Fraction | None:
     power += sum(_SCALES[word.removesuffix("s")] for word in _plain(match["scales"]).split())
     value *= Fraction(10) ** power
     return -value if match["minus"] else value
+
+
+def _declared(text: str) -> re.Match[str] | None:
+    """The last `\\boxed{18}` or `Final answer: 18`, unless what follows may take it back."""
+    boxes = (box for box in _BOXED.finditer(text) if re.search("[0-9]", box[1]))
+    marks = filter(None, [last(boxes), last(_FINAL_NUMBER.finditer(text))])
+    mark = max(marks, key=re.Match.start, default=None)
+    return None if mark is None or _GOES_ON.search(text[mark.end() :]) else mark
 
 
 def _respelled(text: str) -> str:

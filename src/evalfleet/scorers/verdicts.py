@@ -38,10 +38,10 @@ _CLOSING = re.compile(
 )
 _SECOND_THOUGHT = re.compile(
     r"(?:^|(?<=[.!] )|\bbut )(?:wait[,.!:]|on (?:reflection|second thought)\b)"
-    r"|(?<=correct),? at first\b",
+    r"|(?<=^correct),? at first\b",
     re.MULTILINE,
 )
-_FALLS_SHORT = re.compile(r"\b(?:so|however|but)\b[^.]{0,200} it (?:fails|does not match)[.!]?$")
+_FALLS_SHORT = re.compile(r"\bso it (?:fails|does not match)[.!]?$")
 _UNTICKED = re.compile(r"^[-* ]{0,9}\[ \].*|\[x\]", re.MULTILINE)
 _ANSWERED_NO = re.compile(r"^correct\n(?=(?:no|false)(?:$|[.,!]))", re.MULTILINE)
 _QUOTED = re.compile(
@@ -70,7 +70,8 @@ def read_verdict(reply: str, scale: tuple[float, float] | None) -> tuple[float, 
     keys = _RATING_KEYS if scale else _VERDICT_KEYS
     found = {value(item[key]) for item in objects for key in [k for k in keys if k in item][:1]}
     for item in objects:
-        _require_own_scale(item, scale[1] if scale else 1)
+        if next((key for key in keys if key in item), "") in ("score", "rating", "grade"):
+            _require_own_scale(item, scale[1] if scale else 1)
     lines, read = _plain_lines(prose), _rated if scale else _pronounced
     found |= set(map(value, read(lines)))
     _, *second_thoughts = _SECOND_THOUGHT.split("\n".join(lines))
@@ -85,8 +86,8 @@ def read_verdict(reply: str, scale: tuple[float, float] | None) -> tuple[float, 
 
 
 def _require_own_scale(item: dict[str, Any], high: float) -> None:
-    for key in item.keys() & _SCALE_KEYS if item.keys() & {"score", "rating", "grade"} else ():
-        if item[key] not in (high, f"{high:g}"):
+    for key in item.keys() & _SCALE_KEYS:
+        if str(item[key]) not in (f"{high:g}", str(float(high))):
             raise Unreadable(f"the score is out of {str(item[key])[:40]}, not {high:g}")
 
 
@@ -137,8 +138,8 @@ def _rated(lines: list[str]) -> Iterator[str]:
     yield from _labelled_or_alone(lines, _NUMBER)
     for line in lines:
         yield from re.findall(rf"\bi (?:give|rate) it (?:an? )?{_NUMBER}{_ALONE}", line)
-    for line in lines[-1:]:
-        yield from re.findall(rf", so {_NUMBER}[.!]?$", line)
+        if re.search(rf"\b{_LABEL}{_NUMBER}{_ALONE}", line):  # it may have been of one part only
+            yield from re.findall(rf", so {_NUMBER}[.!]?$", line)
     for line in lines[:1]:  # "4/5. It..." is a rating, and "1. First..." is not
         yield from re.findall(rf"^(?=[\d.]+ ?(?:/|out of)){_NUMBER}{_ALONE}", line)
 

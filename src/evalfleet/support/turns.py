@@ -12,6 +12,8 @@ Turn = dict[str, Any]
 _ROLES = {"human": "user", "ai": "assistant"} | {
     role: role for role in ("user", "assistant", "system", "developer", "tool")
 }
+_ARGUMENT_KEYS = ("args", "arguments", "input", "parameters")
+_CALL_KEYS = {"id", "type", "index", "name", *_ARGUMENT_KEYS}
 
 
 def as_conversation(value: Any) -> list[Turn]:
@@ -53,47 +55,46 @@ def as_turn(message: Any) -> Turn | None:
 
 
 def _in_api_form(call: Turn) -> Turn:
-    if isinstance(call.get("function"), dict):
+    """A call of a shape that we do not know stays as it is."""
+    given = [call[key] for key in _ARGUMENT_KEYS if key in call]
+    if "name" not in call or len(given) > 1 or not call.keys() <= _CALL_KEYS:
         return call
-    arguments: Any = next((call[key] for key in ("args", "arguments", "input") if key in call), {})
-    function = {"name": call.get("name"), "arguments": as_text(arguments)}
+    function = {"name": call["name"], "arguments": as_text(given[0] if given else {})}
     return {"id": call.get("id"), "type": "function", "function": function}
 
 
-def last_reply(value: Any) -> str | None:
-    """What the assistant says, where it has the last of these messages."""
+def last_assistant_turn(value: Any) -> Turn | None:
+    """The last of these messages, if it is the assistant's."""
     if isinstance(value, dict):
         value = value.get("messages", [value])
     last = as_turn(value[-1]) if isinstance(value, list) and value else None
-    return said_in(last) if last and last["role"] == "assistant" else None
+    return last if last and last["role"] == "assistant" else None
 
 
-def said_in(turn: Turn) -> str | None:
-    """Its text, and then the tools that it calls."""
-    content = turn.get("content")
+def last_reply(value: Any) -> str | None:
+    """What the assistant says in that turn."""
+    content = (last_assistant_turn(value) or {}).get("content")
     if isinstance(content, list):  # of blocks
         texts = (block.get("text") if isinstance(block, dict) else block for block in content)
-        content = "".join(text for text in texts if isinstance(text, str))
-    text = content if isinstance(content, str) else None
-    return with_tool_calls(text or "", turn) or text
+        return "".join(text for text in texts if isinstance(text, str))
+    return content if isinstance(content, str) else None
 
 
-def with_tool_calls(text: str, turn: Turn) -> str:
-    """The calls are written alike whatever the provider, and without the ids that it made up."""
+def tool_calls_of(turn: Turn | None) -> list[Turn]:
+    """Alike whatever the provider, and without the ids that it made up."""
+    turn = turn or {}
     blocks = [block for block in _dicts(turn.get("content")) if block.get("type") == "tool_use"]
-    calls = list(map(_comparable, _dicts(turn.get("tool_calls")) or blocks))
-    if not calls:
-        return text
-    return f"{text.rstrip()}\n{as_text(calls if len(calls) > 1 else calls[0])}".lstrip()
+    return list(map(_comparable, _dicts(turn.get("tool_calls")) or blocks))
 
 
 def _comparable(call: Turn) -> Turn:
-    function = _in_api_form(call)["function"]
+    function = _in_api_form(call).get("function")
+    if not isinstance(function, dict):
+        return {key: value for key, value in call.items() if key != "id"}
     arguments = function.get("arguments") or {}
     with suppress(ValueError, RecursionError):  # a model may write anything there
-        value = msgspec.json.decode(as_text(arguments))
-        arguments = msgspec.json.decode(msgspec.json.encode(value, order="sorted"))
-    return {"name": function.get("name"), "arguments": arguments}
+        arguments = msgspec.json.decode(as_text(arguments))
+    return function | {"arguments": arguments}
 
 
 def _dicts(value: Any) -> list[Turn]:

@@ -6,7 +6,6 @@ from typing import Any
 from evalfleet.records import Example
 from evalfleet.support.templates import column_key
 from evalfleet.support.text import as_text, one_line
-from evalfleet.support.turns import said_in
 
 _WRAPPER = {"output", "usage"}
 _OPAQUE = re.compile(r"NaN|<[^\n]{1,300} at 0x[0-9a-fA-F]+>")
@@ -20,8 +19,8 @@ def plain_output(output: Any, example: Example, expected_name: str | None) -> An
     if isinstance(expected, dict) or (isinstance(expected, list) and dict in map(type, expected)):
         return output["output"] if "output" in output and set(output) <= _WRAPPER else output
     fields = {column_key(name): value for name, value in output.items() if name != "usage"}
-    if fields.get("tool_calls"):
-        fields["content"] = said_in(fields) or fields["tool_calls"]
+    if fields.get("tool_calls") and not fields.get("content"):  # a message that only calls a tool
+        fields["content"] = fields["tool_calls"]
     for name in (column_key(expected_name or ""), "output", "answer", "content"):
         if name in fields:
             return fields[name]

@@ -6,18 +6,25 @@ from evalfleet.job import Job, ModelSpec
 from evalfleet.records import Example, Layout
 from evalfleet.support.templates import braced, column_key, fill
 from evalfleet.support.text import as_text
-from evalfleet.support.turns import as_conversation, said_in
+from evalfleet.support.turns import as_conversation, tool_calls_of
 from evalfleet.targets.base import Message
 
-_SYSTEM_COLUMNS = {"system", "system_prompt", "system prompt"}
+_CHATS = {"messages", "history", "chat_history", "chat history"}
+_QUESTIONS = {"question", "query", "input", "prompt"}
+_ROLES = {"system", "developer", "user", "assistant", "tool"}
 
 
 class Prompter:
     def __init__(self, layout: Layout, prompt: str | None, system: str | None) -> None:
-        shown = layout.shown or layout.inputs
-        self._asked = [name for name in shown if column_key(name) not in _SYSTEM_COLUMNS] or shown
-        used = set(map(column_key, [*self._asked, *braced(system or "")]))
-        self._instructing = [name for name in shown if column_key(name) not in used]
+        shown = {column_key(name): name for name in layout.shown or layout.inputs}
+        in_system = set(map(column_key, braced(system or "")))
+        instructing = {"system_prompt", "system prompt"}
+        if "system" in in_system or not _CHATS.isdisjoint(shown):  # or it may be one of equations
+            instructing.add("system")
+        if shown.keys() <= instructing:
+            instructing.clear()
+        self._asked = [name for key, name in shown.items() if key not in instructing]
+        self._instructing = [name for key, name in shown.items() if key in instructing - in_system]
         self._prompt = prompt
         self._system = system
 
@@ -36,19 +43,29 @@ class Prompter:
             return [{"role": "user", "content": fill(self._prompt, inputs)}]
         instructions = [as_text(value) for value in _filled(inputs, self._instructing).values()]
         fields = _filled(inputs, self._asked)
-        chats = {name: turns for name in fields if (turns := as_conversation(fields[name]))}
-        name, turns = chats.popitem() if len(chats) == 1 else ("", [])
-        if turns:
-            del fields[name]
-        if turns and turns[-1]["role"] != "assistant":  # it holds the question already
+        turns = self._take_chat(fields)
+        has_question = any(column_key(name) in _QUESTIONS for name in fields)
+        if turns and turns[-1]["role"] in ("user", "tool") and not has_question:
             instructions += [_labelled(fields)] if fields else []
         elif fields or not turns:
             alone = len(self._asked) - bool(turns) == 1
             text = "".join(map(as_text, fields.values())) if alone else _labelled(fields)
             turns.append({"role": "user", "content": text})
+        if instructions and turns[0]["role"] == "system":  # some models take only one
+            instructions.append(as_text(turns.pop(0)["content"]))
         if instructions:
             turns.insert(0, {"role": "system", "content": "\n\n".join(instructions)})
         return turns
+
+    def _take_chat(self, fields: dict[str, Any]) -> list[Message]:
+        """Among other columns, messages may be the subject of the question, and stay text."""
+        alone = len(self._asked) == 1
+        for name in fields:
+            turns = as_conversation(fields[name]) if alone or column_key(name) in _CHATS else []
+            if turns and (alone or all(str(turn["role"]) in _ROLES for turn in turns)):
+                del fields[name]
+                return turns
+        return []
 
     def as_text(self, example: Example) -> str:
         """The question as a judge reads it."""
@@ -69,4 +86,5 @@ def _labelled(fields: dict[str, Any]) -> str:
 
 
 def _written_out(turn: Message) -> str:
-    return as_text(said_in(turn) if turn.get("tool_calls") else turn.get("content"))
+    parts = [turn.get("content"), turn.get("tool_calls") and tool_calls_of(turn)]
+    return "\n".join(as_text(part) for part in parts if part)

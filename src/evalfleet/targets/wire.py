@@ -8,7 +8,7 @@ from evalfleet.job import Price
 from evalfleet.records import Usage
 from evalfleet.remote.faults import http_fault
 from evalfleet.support.text import as_text, one_line
-from evalfleet.support.turns import with_tool_calls
+from evalfleet.support.turns import tool_calls_of
 from evalfleet.targets.base import Message, Reply
 from evalfleet.targets.prices import cost
 from evalfleet.targets.providers import Endpoint
@@ -148,9 +148,12 @@ def _fault_inside_success(error: Any, billed: Usage | None) -> Fault:
 def _reply(message: Message, thought: Any, finish: str, usage: Usage) -> Reply:
     text, thought_in_parts = _split(message["content"])
     text, thought_in_tags = split_thought(text)
-    text = with_tool_calls(text, message)
+    calls = tool_calls_of(message)
+    output = {"role": "assistant", "content": text, "tool_calls": calls} if calls else text
     reasoning = as_text(thought or thought_in_parts or thought_in_tags)
-    return Reply(output=text, reasoning=reasoning or None, cut_off=finish in _CUT_OFF, usage=usage)
+    return Reply(
+        output=output, reasoning=reasoning or None, cut_off=finish in _CUT_OFF, usage=usage
+    )
 
 
 def _split(content: Any) -> tuple[str, str]:
