@@ -107,6 +107,7 @@ def test_a_scale_is_read_and_kept_to():
         '{"correct": 1, "score": 4}',
         "Score: 4 (out of 5)",
         "Score: 4/5",
+        '{"score": 4, "max": null}',
         '{"score": 4, "max_score": "5.0"}',
         "Score: 4\nThe sum is 9 times 2, so 18.",
         "4 out of 5. It has 2 flaws.",

@@ -47,13 +47,13 @@ _CONCLUSION = re.compile(
     r"\(?([A-Z])\)?[.!]?\Z"
 )
 _APPROVED = re.compile(
-    r"(?:^|[.!] |\b(?i:so|thus|therefore|hence),? )(?i:option |choice )?\(?([A-Z])\)? is "
+    r"(?:^|[.!] |\b(?i:so|thus|therefore|hence),? )(?i:option |choice )?\(?([A-H])\)? is "
     r"(?:correct|the (?:correct|right|best) (?:answer|choice|option))[.!]?[ \t]*+\Z",
     re.MULTILINE,
 )
 _CALLED_RIGHT = re.compile(r"\b([A-Z])\)? is (?:also )?(?:correct|right|true)\b")
 _ASIDE = re.compile(
-    r"(?i)\b(?:people|many|some|might|may)(?: \w+)? (?:think|believe|say|assume)(?: that)? the "
+    r"(?i)\b(?:people|many|some)(?: \w+)? (?:think|believe|say|assume)(?: that)? the "
     r"(?:correct )?answer"
     r"|\bif the question (?:had|asked|were)[^.\n]{0,100} the (?:correct )?answer(?= would be)"
 )
@@ -148,7 +148,7 @@ def _json_spans(text: str) -> Iterator[str]:
 def _is_outside(before: str) -> bool:
     """A piece of JSON that was cut off is not the answer."""
     unclosed = sum(map(before.count, "{[")) > sum(map(before.count, "}]"))
-    return not (unclosed and re.search(r'(?:" ?:|(?<!\\)\[)\Z', before.rstrip()[-3:]))
+    return not (unclosed and re.search(r'(?:" ?:|(?<![\\\w])\[)\Z', before.rstrip()[-3:]))
 
 
 def last(matches: Iterator[re.Match[str]]) -> re.Match[str] | None:

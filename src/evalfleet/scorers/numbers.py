@@ -34,7 +34,8 @@ _FINAL_NUMBER = re.compile(
     r"(?:[ \t]?[%€a-z]{1,20})?[.*$ \t\r]{0,20}+$",
     re.MULTILINE,
 )
-_GOES_ON = re.compile(r"(?i)\A ?(?:=|≈|\\approx)|\b(?:answer|wait|actually)\b")
+_GOES_ON = re.compile(r"(?i)\A\$? ?(?:=|≈|\\approx)|\b(?:answer|wait|actually)\b")
+_SCALE_AFTER_BOX = re.compile(rf"\}}(?<=[0-9]\}})\$? ((?i:{'|'.join(_SCALES)}))\b")
 _GROUP_SEPARATOR = re.compile(r"(?<=[0-9])(?:\{,\}|,?\\[,!]|['’\u00a0\u2009\u202f])(?=[0-9]{3})")
 _SPACE_GROUPS = re.compile(r"[1-9](?<![\w.,:/^].)[0-9]{0,2}(?:[^\S\t\n\r][0-9]{3}(?![0-9]))++")
 _UNIT_POWER = re.compile(
@@ -116,6 +117,7 @@ def _respelled(text: str) -> str:
     """With each number in a form that `_NUMBER` reads, and no digits in units."""
     text = _SPACED_SLASH.sub("/", _UNIT_POWER.sub(r"\1", text))
     text = _SHORT_SCALE.sub(lambda match: f"{match[1]} {_SCALE_WORDS[match[2][0].lower()]}", text)
+    text = _SCALE_AFTER_BOX.sub(r" \1}", text)
     text = _SPACE_GROUPS.sub(lambda match: "".join(match[0].split()), text)
     text = _FRACTION_SIGN.sub(lambda match: f"{match[1]} {_plain(match[2])}".lstrip(), text)
     text = _POWER_OF_TEN.sub(

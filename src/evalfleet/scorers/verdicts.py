@@ -87,7 +87,7 @@ def read_verdict(reply: str, scale: tuple[float, float] | None) -> tuple[float, 
 
 def _require_own_scale(item: dict[str, Any], high: float) -> None:
     for key in item.keys() & _SCALE_KEYS:
-        if str(item[key]) not in (f"{high:g}", str(float(high))):
+        if str(item[key]) not in ("None", f"{high:g}", str(float(high))):
             raise Unreadable(f"the score is out of {str(item[key])[:40]}, not {high:g}")
 
 
