@@ -85,10 +85,11 @@ class _Body:
     def _callee(self, node: ast.AST) -> "_Body | None":
         if not isinstance(node, ast.Call):
             return None
-        first, *attributes = ast.unparse(node.func).split(".")
-        found = self._names.get(first)
-        if ast.unparse(node.func) == "asyncio.run" and node.args:
+        called = ast.unparse(node.func)
+        if called == "asyncio.run" and node.args:
             return self._callee(node.args[0])
+        first, *attributes = called.split(".")
+        found = self._names.get(first)
         for name in attributes:  # statically, since a property may be a paid call
             owner, found = found, inspect.getattr_static(found, name, None)
             if isinstance(found, staticmethod | classmethod):
@@ -124,6 +125,6 @@ def _endings(statements: list[ast.stmt]) -> list[ast.stmt]:
 
 def _own_nodes(nodes: Iterable[ast.AST]) -> Iterator[ast.AST]:
     for node in nodes:
-        if not isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda):
+        if not isinstance(node, _Definition | ast.Lambda):
             yield node
             yield from _own_nodes(ast.iter_child_nodes(node))

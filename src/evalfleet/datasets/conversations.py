@@ -10,7 +10,7 @@ from evalfleet.datasets.needs import Needs
 from evalfleet.datasets.rows import Origin, Row
 from evalfleet.support.templates import column_key
 from evalfleet.support.text import as_text
-from evalfleet.support.turns import last_assistant_turn, last_reply, tool_calls_of
+from evalfleet.support.turns import last_assistant_turn, text_in, tool_calls_of
 
 _ANSWER = "ideal"
 
@@ -61,4 +61,5 @@ def _reply_in(turns: Any) -> Any:
     """The text of the assistant's last turn, or all of it if it calls tools."""
     if not isinstance(turns, list) or len(turns) < 2:
         return None
-    return turns[-1] if tool_calls_of(last_assistant_turn(turns)) else last_reply(turns)
+    last = last_assistant_turn(turns) or {}
+    return turns[-1] if tool_calls_of(last) else text_in(last.get("content"))

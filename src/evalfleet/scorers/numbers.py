@@ -24,15 +24,12 @@ _NUMBER = (
 )
 # Here and below, looking at the first character first makes a search several times quicker.
 _ANY_NUMBER = re.compile(rf"(?=[-−–‐‑√\\.0-9]){_NUMBER}")
+_AMOUNT = rf"{_CURRENCY}?\+?{_NUMBER}(?:[ \t]?[%€a-z]{{1,20}})?"
 # To the end of its line but for a unit, so that the heading "#### 2. Check" is not an answer.
-_MARKED_NUMBER = re.compile(
-    rf"####[ \t]*+{_CURRENCY}?\+?{_NUMBER}(?:[ \t]?[%€a-z]{{1,20}})?\.?[ \t\r]*+$", re.MULTILINE
-)
+_MARKED_NUMBER = re.compile(rf"####[ \t]*+{_AMOUNT}\.?[ \t\r]*+$", re.MULTILINE)
 _BOXED = re.compile(r"\\boxed\{((?:[^{}]|\{(?:[^{}]|\{[^{}]{0,50}+\}){0,50}+\}){1,200}+)\}")
 _FINAL_NUMBER = re.compile(
-    rf"(?i:final answer)(?: is)?[:*$ ]{{1,8}}+{_CURRENCY}?\+?{_NUMBER}"
-    r"(?:[ \t]?[%€a-z]{1,20})?[.*$ \t\r]{0,20}+$",
-    re.MULTILINE,
+    rf"(?i:final answer)(?: is)?[:*$ ]{{1,8}}+{_AMOUNT}[.*$ \t\r]{{0,20}}+$", re.MULTILINE
 )
 _GOES_ON = re.compile(r"(?i)\A\$? ?(?:=|≈|\\approx)|\b(?:answer|wait|actually)\b")
 _SCALE_AFTER_BOX = re.compile(rf"\}}(?<=[0-9]\}})\$? ((?i:{'|'.join(_SCALES)}))\b")

@@ -8,10 +8,10 @@ from evalfleet.support.turns import Turn, last_assistant_turn, last_reply, tool_
 
 def calls_to_compare(output: Any, expected: Any) -> tuple[list[Turn], list[Turn]] | None:
     """Those made and those wanted, or None where the expected answer wants none."""
-    wanted = _in_turn(expected)
-    if not wanted and _in_turn(output):
+    made, wanted = _in_turn(output), _in_turn(expected)
+    if made and not wanted:
         wanted = _bare(expected)
-    return (_in_turn(output) or _bare(output), wanted) if wanted else None
+    return (made or _bare(output), wanted) if wanted else None
 
 
 def words_of(output: Any) -> Any:

@@ -68,9 +68,10 @@ def read_verdict(reply: str, scale: tuple[float, float] | None) -> tuple[float, 
     value = partial(_on_scale, scale=scale) if scale else _pass_or_fail
     objects, prose = _json_objects(text)
     keys = _RATING_KEYS if scale else _VERDICT_KEYS
-    found = {value(item[key]) for item in objects for key in [k for k in keys if k in item][:1]}
-    for item in objects:
-        if next((key for key in keys if key in item), "") in ("score", "rating", "grade"):
+    keyed = [(item, key) for item in objects for key in [k for k in keys if k in item][:1]]
+    found = {value(item[key]) for item, key in keyed}
+    for item, key in keyed:
+        if key in ("score", "rating", "grade"):
             _require_own_scale(item, scale[1] if scale else 1)
     lines, read = _plain_lines(prose), _rated if scale else _pronounced
     found |= set(map(value, read(lines)))

@@ -9,9 +9,8 @@ from evalfleet.support.text import as_text
 
 Turn = dict[str, Any]
 
-_ROLES = {"human": "user", "ai": "assistant"} | {
-    role: role for role in ("user", "assistant", "system", "developer", "tool")
-}
+API_ROLES = ("user", "assistant", "system", "developer", "tool")
+_ROLES = {"human": "user", "ai": "assistant"} | {role: role for role in API_ROLES}
 _ARGUMENT_KEYS = ("args", "arguments", "input", "parameters")
 _CALL_KEYS = {"id", "type", "index", "name", *_ARGUMENT_KEYS}
 
@@ -73,7 +72,10 @@ def last_assistant_turn(value: Any) -> Turn | None:
 
 def last_reply(value: Any) -> str | None:
     """What the assistant says in that turn."""
-    content = (last_assistant_turn(value) or {}).get("content")
+    return text_in((last_assistant_turn(value) or {}).get("content"))
+
+
+def text_in(content: Any) -> str | None:
     if isinstance(content, list):  # of blocks
         texts = (block.get("text") if isinstance(block, dict) else block for block in content)
         return "".join(text for text in texts if isinstance(text, str))

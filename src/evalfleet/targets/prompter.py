@@ -6,12 +6,11 @@ from evalfleet.job import Job, ModelSpec
 from evalfleet.records import Example, Layout
 from evalfleet.support.templates import braced, column_key, fill
 from evalfleet.support.text import as_text
-from evalfleet.support.turns import as_conversation, tool_calls_of
+from evalfleet.support.turns import API_ROLES, as_conversation, tool_calls_of
 from evalfleet.targets.base import Message
 
 _CHATS = {"messages", "history", "chat_history", "chat history"}
 _QUESTIONS = {"question", "query", "input", "prompt"}
-_ROLES = {"system", "developer", "user", "assistant", "tool"}
 
 
 class Prompter:
@@ -19,7 +18,7 @@ class Prompter:
         shown = {column_key(name): name for name in layout.shown or layout.inputs}
         in_system = set(map(column_key, braced(system or "")))
         instructing = {"system_prompt", "system prompt"}
-        if "system" in in_system or not _CHATS.isdisjoint(shown):  # or it may be one of equations
+        if "system" in in_system or not _CHATS.isdisjoint(shown):  # else it is a column of data
             instructing.add("system")
         if shown.keys() <= instructing:
             instructing.clear()
@@ -62,7 +61,7 @@ class Prompter:
         alone = len(self._asked) == 1
         for name in fields:
             turns = as_conversation(fields[name]) if alone or column_key(name) in _CHATS else []
-            if turns and (alone or all(str(turn["role"]) in _ROLES for turn in turns)):
+            if turns and (alone or all(turn["role"] in API_ROLES for turn in turns)):
                 del fields[name]
                 return turns
         return []

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from evalfleet.support.turns import as_turn
+from evalfleet.support.turns import as_turn, text_in
 from evalfleet.traces.documents import Json, as_dict, as_list, at
 
 _REPLIES = {"generations": "0.0", "choices": "0"}  # where a model call keeps its first reply
@@ -45,11 +45,7 @@ def _reply(turn: Json) -> str | None:
     """What the assistant said, unless it stopped at a tool call."""
     if turn["role"] != "assistant" or turn.get("tool_calls"):
         return None
-    parts = (
-        part if isinstance(part, str) else as_dict(part).get("text")
-        for part in as_list(turn["content"])
-    )
-    return "".join(part for part in parts if isinstance(part, str)) or None
+    return text_in(as_list(turn["content"])) or None
 
 
 def _before(reply: str | None, turns: list[Json]) -> list[Json]:
