@@ -106,7 +106,7 @@ class Project:
 
     def finish(self, process, code=0):
         """Wait for a command. `code=None` accepts any exit code."""
-        stdout, stderr = process.communicate()
+        stdout, stderr = process.communicate(timeout=180)
         assert code is None or process.returncode == code, f"{process.returncode}\n{stdout}{stderr}"
         assert "Traceback" not in stderr, stderr
         return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr)
